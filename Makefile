@@ -1,0 +1,32 @@
+PYTHON ?= $(shell command -v python3.11 || command -v python3)
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+SCENARIO ?= quadruple_tank
+
+.PHONY: demo up test lint
+
+demo: $(VENV)/.run
+	@$(BIN)/plc-sim demo $(SCENARIO)
+
+up: $(VENV)/.run
+	@$(BIN)/plc-sim up $(SCENARIO)
+
+test: $(VENV)/.test
+	$(BIN)/pytest -n 2 -q
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(VENV)/.run: pyproject.toml constraints.txt
+	@echo "Installing into $(VENV) ..."
+	@test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	@$(INSTALL) --editable .
+	@touch $@
+
+$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.run
+	@$(INSTALL) --editable '.[$*]'
+	@touch $@

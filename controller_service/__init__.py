@@ -1,0 +1,1 @@
+"""The leader: what runs beside a real plant."""

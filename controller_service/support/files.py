@@ -1,0 +1,109 @@
+"""The one place where users' files are decoded and validated."""
+
+import codecs
+import json
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from controller_service.support.errors import InputError
+
+MAX_FILE_BYTES = 16 * 2**20
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Section(BaseModel):
+    """A table of a user's file: immutable, with unknown keys, NaN and numbers in quotes refused."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def _encodings(data: bytes) -> tuple[str, ...]:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return (encoding,)
+    head = data[:200]
+    if head.count(0) * 4 > len(head):
+        return ("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be",)
+    return ("utf-8", "cp1252")
+
+
+def decode_text(data: bytes, source: str) -> str:
+    """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
+    for encoding in _encodings(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    raise InputError(f"{source}: not text in a known encoding; save it as UTF-8")
+
+
+def read_text(path: Path) -> str:
+    """The decoded content of a file of at most MAX_FILE_BYTES."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
+    return decode_text(data, str(path))
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {key!r} appears twice")
+        table[key] = value
+    return table
+
+
+def read_json(path: Path) -> Any:
+    """The document in a JSON file."""
+    text = read_text(path)
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON: {error}") from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The document in a TOML file."""
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+
+
+def validate(model: type[Model], document: object, source: str) -> Model:
+    """The document as the model, or one error that names each faulty key."""
+    try:
+        return model.model_validate(document)
+    except ValidationError as error:
+        faults = [_describe(fault) for fault in error.errors()]
+        shown = faults[:8] + ([f"and {len(faults) - 8} more"] if len(faults) > 8 else [])
+        raise InputError(f"{source}: " + "; ".join(shown)) from None
+
+
+def _describe(fault: Any) -> str:
+    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
+    plain = {"extra_forbidden": "unknown key", "missing": "missing", "model_type": "must be a table of keys"}
+    cause = plain.get(fault["type"], str(fault["msg"]).removeprefix("Value error, "))
+    return f"{key.removeprefix('.')}: {cause}" if key else cause

@@ -1,0 +1,1 @@
+"""The laboratory: a simulated plant, a simulated PLC and attacks on it."""
