@@ -1,0 +1,81 @@
+"""From source text to a Program."""
+
+from collections.abc import Mapping, Sequence
+
+from plc_sim.st import syntax
+from plc_sim.st.closures import Code, sequence
+from plc_sim.st.datatypes import DINT, ELEMENTARY, Array, Block, Interface, Store
+from plc_sim.st.declarations import Declarations
+from plc_sim.st.layout import lay_out
+from plc_sim.st.machine import copy_cost
+from plc_sim.st.parser import parse
+from plc_sim.st.places import Place, Usage
+from plc_sim.st.program import Program, Variable
+from plc_sim.st.scope import Compilation, Function, Scope
+from plc_sim.st.statements import Statements
+
+
+def compile_program(source: str, predeclared: Sequence[Variable], constants: Mapping[str, int]) -> Program:
+    """`constants` become DINT constants. Raises CompileError, and nothing else, whatever the source is."""
+    layout = lay_out(parse(source))
+    compilation = Compilation()
+    shared = [_shared_place(variable) for variable in predeclared]
+    for variable, place in zip(predeclared, shared, strict=True):
+        if not variable.shadowable:
+            compilation.reserved[variable.name.upper()] = place
+    plc_places = [*shared, *(_constant_place(name, value) for name, value in constants.items())]
+    plc_scope = Scope(compilation, variables={place.name.upper(): place for place in plc_places})
+
+    global_scope = Scope(compilation, plc_scope)
+    global_declarations = Declarations(global_scope, binds_reserved=True)
+    global_declarations.declare_sections(layout.global_sections)
+    for unit in layout.library:
+        scope = Scope(compilation, global_scope)
+        interface, body = _compile_unit(unit, scope)
+        if unit.kind == "FUNCTION":
+            result = interface.fields[unit.name.key] if unit.result else None
+            compilation.functions[unit.name.key] = Function(
+                interface, scope.frame, scope.frame[:], result, body
+            )
+        else:
+            compilation.blocks[unit.name.key] = _block(interface, scope.frame, body)
+        global_declarations.declare_sections(layout.global_instances.get(unit.name.key, []))
+    _, body = _compile_unit(layout.main, Scope(compilation, global_scope))
+    return Program(source, shared, body.run, compilation.machine)
+
+
+def _shared_place(variable: Variable) -> Place:
+    element = ELEMENTARY[variable.type.upper()]
+    datatype = Array(element, variable.bounds) if variable.bounds else element
+    read_only = None if variable.writable else "read-only"
+    return Place(variable.name, datatype, datatype.default(), 0, Usage(), read_only=read_only)
+
+
+def _constant_place(name: str, value: int) -> Place:
+    return Place(name, DINT, [int(value)], 0, Usage(), read_only="a constant", is_constant=True)
+
+
+def _compile_unit(unit: syntax.Unit, scope: Scope) -> tuple[Interface, Code]:
+    sections = [section for section in unit.sections if section.kind != "VAR_GLOBAL"]
+    if unit.result:
+        result = syntax.Declaration(unit.at, [unit.name], unit.result, None)
+        sections.append(syntax.Section(unit.at, "VAR", False, [result]))
+    declarations = Declarations(scope, binds_reserved=unit.kind == "PROGRAM")
+    declarations.declare_sections(sections)
+    body = sequence([declarations.reset_temporaries(unit.at.line), Statements(scope).block(unit.body)])
+    return Interface(unit.name.text, declarations.fields()), body
+
+
+def _block(interface: Interface, frame: Store, body: Code) -> Block:
+    """The body is compiled once, against one frame; an instance is copied into that for each call."""
+    if not frame:
+        # Every instance must count toward the memory limit.
+        frame.append(False)
+    size, run = len(frame), body.run
+
+    def invoke(store: Store, offset: int) -> None:
+        frame[:] = store[offset : offset + size]
+        run()
+        store[offset : offset + size] = frame
+
+    return Block(interface, frame[:], invoke, 3 * copy_cost(size) + body.cost, 1 + body.depth)

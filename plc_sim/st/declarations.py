@@ -1,0 +1,130 @@
+"""Turns the VAR sections of one unit, or the global ones, into variables."""
+
+from collections.abc import Iterable
+
+from plc_sim.st import syntax
+from plc_sim.st.closures import NOTHING, Code
+from plc_sim.st.datatypes import ELEMENTARY, Array, DataType, Field, Role, Scalar, Store
+from plc_sim.st.expressions import Expressions
+from plc_sim.st.initialisers import initial_values
+from plc_sim.st.limits import MAX_DIMENSIONS
+from plc_sim.st.machine import copy_cost
+from plc_sim.st.places import Place, Usage
+from plc_sim.st.scope import Scope
+from plc_sim.st.standard_blocks import standard_block
+from plc_sim.st.unsupported import refusal
+
+_ROLES = {"VAR_INPUT": Role.INPUT, "VAR_OUTPUT": Role.OUTPUT, "VAR_IN_OUT": Role.IN_OUT}
+
+
+class Declarations:
+    def __init__(self, scope: Scope, binds_reserved: bool) -> None:
+        """With `binds_reserved`, declaring x or v refers to the PLC's variable and makes no new one."""
+        self._scope = scope
+        self._compilation = scope.compilation
+        self._binds_reserved = binds_reserved
+        self._expressions = Expressions(scope)
+        self._owned: list[tuple[Place, Role]] = []
+        self._temporaries: list[tuple[slice, Store]] = []
+
+    def declare_sections(self, sections: Iterable[syntax.Section]) -> None:
+        # Bounds may use constants from a later section, as CODESYS allows.
+        for section in sorted(sections, key=_turn):
+            for declaration in section.declarations:
+                self.declare(declaration, section)
+
+    def declare(self, declaration: syntax.Declaration, section: syntax.Section) -> None:
+        datatype = self._resolve(declaration.type)
+        values: Store | None = None
+        for name in declaration.names:
+            if existing := self._existing(name, section):
+                self._bind(name, datatype, existing)
+                if declaration.initialiser:
+                    self._preset(existing, declaration.initialiser)
+                continue
+            self._compilation.allocate(datatype.size, name.at)
+            values = values or initial_values(datatype, declaration.initialiser, self._expressions)
+            self._create(name, datatype, values, section)
+
+    def fields(self) -> dict[str, Field]:
+        """Call this after the body is compiled, when it is known which variables are written."""
+        return {
+            place.name.upper(): Field(place.name, place.type, place.offset, role, place.usage.writes > 0)
+            for place, role in self._owned
+        }
+
+    def reset_temporaries(self, line: int) -> Code:
+        if not self._temporaries:
+            return NOTHING
+        frame, temporaries, spend = self._scope.frame, self._temporaries, self._compilation.machine.spend
+        work = sum(copy_cost(len(values)) for _, values in temporaries)
+
+        def run() -> None:
+            spend(work, line)
+            for span, values in temporaries:
+                frame[span] = values
+
+        return Code(run, depth=2)
+
+    def _create(self, name: syntax.Name, datatype: DataType, values: Store, section: syntax.Section) -> None:
+        frame, role = self._scope.frame, _ROLES.get(section.kind, Role.LOCAL)
+        offset = len(frame)
+        frame.extend(values)
+        read_only = "a constant" if section.constant else None
+        place = Place(name.text, datatype, frame, offset, Usage(), (), read_only, _holds_constants(section))
+        self._scope.define(name, place)
+        self._owned.append((place, role))
+        if section.kind == "VAR_TEMP":
+            self._temporaries.append((slice(offset, len(frame)), values))
+
+    def _existing(self, name: syntax.Name, section: syntax.Section) -> Place | None:
+        if section.kind != "VAR_EXTERNAL":
+            return self._compilation.reserved.get(name.key) if self._binds_reserved else None
+        assert self._scope.parent is not None
+        if place := self._scope.parent.find(name.key):
+            return place
+        raise name.at.error(f"VAR_EXTERNAL '{name.text}' is neither a VAR_GLOBAL nor a variable of the PLC")
+
+    def _bind(self, name: syntax.Name, declared: DataType, existing: Place) -> None:
+        if _outline(declared) != _outline(existing.type):
+            raise name.at.error(f"'{name.text}' already exists as {existing.type.name}, not {declared.name}")
+        self._scope.define(name, existing)
+
+    def _preset(self, existing: Place, initialiser: syntax.Node) -> None:
+        if existing.read_only:
+            return
+        self._compilation.allocate(existing.type.size, initialiser.at)
+        values = initial_values(existing.type, initialiser, self._expressions)
+        existing.store[existing.offset : existing.offset + len(values)] = values
+
+    def _resolve(self, spec: syntax.TypeSpec) -> DataType:
+        key, blocks = spec.element.key, self._compilation.blocks
+        if key not in blocks and (standard := standard_block(key, self._compilation.machine)):
+            blocks[key] = standard
+        element = ELEMENTARY.get(key) or blocks.get(key)
+        if element is None:
+            raise spec.at.error(refusal(key) or f"unknown type '{spec.element.text}'")
+        if len(spec.bounds) > MAX_DIMENSIONS:
+            raise spec.bounds[0].at.error(f"an array has at most {MAX_DIMENSIONS} dimensions")
+        return Array(element, tuple(map(self._bounds, spec.bounds))) if spec.bounds else element
+
+    def _bounds(self, node: syntax.Range) -> tuple[int, int]:
+        low, high = (self._expressions.known(bound, "an array bound") for bound in (node.low, node.high))
+        if low > high:
+            raise node.at.error(f"the array bounds {low}..{high} are empty")
+        return low, high
+
+
+def _holds_constants(section: syntax.Section) -> bool:
+    return section.constant and section.kind not in _ROLES
+
+
+def _turn(section: syntax.Section) -> int:
+    return 0 if _holds_constants(section) else 1
+
+
+def _outline(datatype: DataType) -> object:
+    """What two declarations of one variable must agree in: not the precision or width."""
+    if isinstance(datatype, Array):
+        return datatype.bounds, _outline(datatype.element)
+    return datatype.kind if isinstance(datatype, Scalar) else datatype

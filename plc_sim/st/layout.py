@@ -1,0 +1,95 @@
+"""Sorts the top level of a text into the main program, its globals, and the units that it may call."""
+
+from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
+
+from plc_sim.st import syntax
+from plc_sim.st.datatypes import ELEMENTARY
+from plc_sim.st.errors import Position
+from plc_sim.st.syntax import Node, Section, Unit
+
+_START = Position(1, 1)
+_LONGEST_CYCLE_SHOWN = 8
+
+
+@dataclass(frozen=True)
+class Layout:
+    main: Unit
+    # Each comes after those it uses.
+    library: list[Unit]
+    global_sections: list[Section]
+    # Global instances of the library's blocks, by block: they can be declared only once it is compiled.
+    global_instances: dict[str, list[Section]]
+
+
+def lay_out(nodes: list[Node]) -> Layout:
+    units = [node for node in nodes if isinstance(node, Unit)]
+    loose_sections = [node for node in nodes if isinstance(node, Section)]
+    loose_statements = [node for node in nodes if not isinstance(node, Unit | Section)]
+    all_sections = [*loose_sections, *(section for unit in units for section in unit.sections)]
+    main = _main(units, [each for each in loose_sections if each.kind != "VAR_GLOBAL"], loose_statements)
+    library = _library(units)
+    global_sections: list[Section] = []
+    global_instances: dict[str, list[Section]] = {}
+    for section in all_sections:
+        for declaration in section.declarations if section.kind == "VAR_GLOBAL" else []:
+            key, alone = declaration.type.element.key, replace(section, declarations=[declaration])
+            (global_instances.setdefault(key, []) if key in library else global_sections).append(alone)
+    return Layout(main, _in_order_of_use(library, global_instances), global_sections, global_instances)
+
+
+def _main(units: list[Unit], sections: list[Section], statements: list[Node]) -> Unit:
+    programs = [unit for unit in units if unit.kind == "PROGRAM"]
+    loose = [*sections, *statements]
+    if len(programs) > 1:
+        raise programs[1].at.error("more than one PROGRAM is not supported")
+    if programs and loose:
+        raise min(node.at for node in loose).error("this is outside PROGRAM ... END_PROGRAM")
+    if programs:
+        return programs[0]
+    if not loose:
+        raise _START.error("there is no PROGRAM and no statement to run")
+    return Unit(_START, "PROGRAM", syntax.Name(_START, "main"), None, sections, statements)
+
+
+def _library(units: list[Unit]) -> dict[str, Unit]:
+    library: dict[str, Unit] = {}
+    for unit in units:
+        if unit.kind == "PROGRAM":
+            continue
+        if unit.name.key in library or unit.name.key in ELEMENTARY:
+            raise unit.name.at.error(f"'{unit.name.text}' is already defined")
+        library[unit.name.key] = unit
+    return library
+
+
+def _in_order_of_use(library: dict[str, Unit], global_instances: dict[str, list[Section]]) -> list[Unit]:
+    block_of = {name: key for key, sections in global_instances.items() for name in _declared(sections)}
+    uses = {key: _used_units(unit, library, block_of) for key, unit in library.items()}
+    try:
+        return [library[key] for key in TopologicalSorter(uses).static_order()]
+    except CycleError as error:
+        cycle = [library[key].name for key in reversed(error.args[1])]
+        path = " -> ".join(name.text for name in cycle[:_LONGEST_CYCLE_SHOWN])
+        rest = " -> ..." if len(cycle) > _LONGEST_CYCLE_SHOWN else ""
+        raise cycle[0].at.error(f"recursion is not allowed: {path}{rest}") from None
+
+
+def _declared(sections: list[Section]) -> set[str]:
+    return {name.key for section in sections for each in section.declarations for name in each.names}
+
+
+def _used_units(unit: Unit, library: dict[str, Unit], block_of_global: dict[str, str]) -> list[str]:
+    own = _declared([each for each in unit.sections if each.kind not in ("VAR_EXTERNAL", "VAR_GLOBAL")])
+    own.add(unit.name.key)
+    used: set[str] = set()
+    for node in syntax.walk(unit):
+        match node:
+            case syntax.Call(callee=syntax.Name(key=key)) if key in library:
+                if library[key].kind == "FUNCTION":
+                    used.add(key)
+            case syntax.TypeSpec(element=syntax.Name(key=key)) if key in library:
+                used.add(key)
+            case syntax.Name(key=key) if key in block_of_global and key not in own:
+                used.add(block_of_global[key])
+    return sorted(used)

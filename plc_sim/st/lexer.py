@@ -1,0 +1,110 @@
+"""Text to tokens, in one linear pass. Nested comments are beyond lark's own lexers."""
+
+import re
+from collections.abc import Iterator, Mapping
+
+from lark import Token
+
+from plc_sim.st.errors import Position
+from plc_sim.st.limits import MAX_NESTING, MAX_WORD_LENGTH
+
+_TOKEN = re.compile(
+    r"""
+      (?P<blank>    [\s\ufeff\u00a0]+ | //[^\n]* )
+    | (?P<comment>  \(\* | /\* | \{ )
+    | (?P<literal>  [A-Za-z]\w*+ \# [+-]? (?: [\w\#] | \.(?!\.) | (?<=[\d.][eE])[+-](?=\d) )*+
+                  | \d++ \# \w*
+                  | (?: \d[\d_]* (?: \.(?!\.) [\d_]* )? | (?<![\w\]).]) \.\d+ ) (?: [eE][+-]?\d+ )? )
+    | (?P<word>     [A-Za-z_]\w* )
+    | (?P<foreign>  == | != | && | \|\| | [-+*/]= )
+    | (?P<symbol>   := | => | <= | >= | <> | \*\* | \.\. | [-+*/<>=&()\[\],;:.] )
+    """,
+    re.VERBOSE | re.ASCII,
+)
+# In 16#1E+2 the E is a digit and the sign is an operator.
+_TYPED_BASED_LITERAL = re.compile(r"\w+#[+-]?\d+#\w*", re.ASCII)
+_NESTED_COMMENT_MARK = re.compile(r"\(\*|\*\)")
+_COMMENT_END = {"/*": "*/", "{": "}"}
+_BRACKET_STEP = {"(": 1, "[": 1, ")": -1, "]": -1}
+_ADVICE = {
+    "'": "STRING literals are not supported",
+    '"': "STRING literals are not supported",
+    "%": "located variables (%I, %Q, %M) are not supported, and the remainder is written MOD",
+    "^": "pointers are not supported, and a power is written **",
+    "==": "equality is written =",
+    "!=": "inequality is written <>",
+    "!": "negation is written NOT",
+    "&&": "conjunction is written AND",
+    "||": "disjunction is written OR",
+}
+
+
+def position_of(token: Token) -> Position:
+    return Position(token.line or 1, token.column or 1)
+
+
+def tokenize(source: str, terminals: Mapping[str, str]) -> Iterator[Token]:
+    """`terminals` gives the grammar's name for each upper-case keyword and each symbol."""
+    return _without_configuration(_tokens(re.sub(r"\r\n?", "\n", source), terminals))
+
+
+def _tokens(source: str, terminals: Mapping[str, str]) -> Iterator[Token]:
+    start = line_start = open_brackets = 0
+    line = 1
+    while start < len(source):
+        column = start - line_start + 1
+        match = _TOKEN.match(source, start)
+        if match is None or match.lastgroup == "foreign":
+            text = match.group() if match else source[start]
+            advice = f": {_ADVICE[text]}" if text in _ADVICE else ""
+            raise Position(line, column).error(f"unexpected {text!r}{advice}")
+        group, text, end = match.lastgroup, match.group(), match.end()
+        if group in ("blank", "comment"):
+            if group == "comment":
+                end = _comment_end(source, text, end, Position(line, column))
+            if newlines := source.count("\n", start, end):
+                line += newlines
+                line_start = source.rindex("\n", start, end) + 1
+            start = end
+            continue
+        if "#" in text and (based := _TYPED_BASED_LITERAL.match(text)):
+            text = based.group()
+        if len(text) > MAX_WORD_LENGTH:
+            raise Position(line, column).error(f"a name or literal has over {MAX_WORD_LENGTH} characters")
+        open_brackets += _BRACKET_STEP.get(text, 0)
+        if open_brackets > MAX_NESTING:
+            raise Position(line, column).error(f"brackets are nested more than {MAX_NESTING} deep")
+        key = text.upper()
+        terminal = "LITERAL" if group == "literal" or key in ("TRUE", "FALSE") else terminals.get(key, "NAME")
+        yield Token(terminal, text, start, line, column)
+        start += len(text)
+
+
+def _comment_end(source: str, opening: str, start: int, at: Position) -> int:
+    if opening == "(*":
+        depth = 1
+        for mark in _NESTED_COMMENT_MARK.finditer(source, start):
+            depth += 1 if mark.group() == opening else -1
+            if depth == 0:
+                return mark.end()
+    elif (found := source.find(_COMMENT_END[opening], start)) >= 0:
+        return found + len(_COMMENT_END[opening])
+    raise at.error(f"the {'pragma' if opening == '{' else 'comment'} that starts here is never closed")
+
+
+def _without_configuration(tokens: Iterator[Token]) -> Iterator[Token]:
+    """Of a CONFIGURATION only the VAR_GLOBAL sections are kept, since VAR_EXTERNAL refers to them."""
+    for token in tokens:
+        if token.upper() != "CONFIGURATION":
+            yield token
+            continue
+        in_globals = False
+        for inner in tokens:
+            word = inner.upper()
+            if word == "END_CONFIGURATION":
+                break
+            if in_globals or word == "VAR_GLOBAL":
+                in_globals = word != "END_VAR"
+                yield inner
+        else:
+            raise position_of(token).error("this CONFIGURATION has no END_CONFIGURATION")

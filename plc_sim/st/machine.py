@@ -1,0 +1,27 @@
+"""What all the code of one program shares while it runs: the clock and the watchdog."""
+
+from plc_sim.st.errors import ScanFault
+from plc_sim.st.limits import MAX_SCAN_WORK, VALUES_COPIED_PER_UNIT
+
+
+class Machine:
+    """Loops, calls and copies spend work before they do it. All other code runs once a scan at most."""
+
+    __slots__ = ("now_ms", "work_left")
+
+    def __init__(self) -> None:
+        self.now_ms = 0
+        self.work_left = MAX_SCAN_WORK
+
+    def start_scan(self, now_ms: int) -> None:
+        self.now_ms = now_ms
+        self.work_left = MAX_SCAN_WORK
+
+    def spend(self, work: int, line: int) -> None:
+        self.work_left -= work
+        if self.work_left < 0:
+            raise ScanFault(line, f"watchdog: the scan needs more than {MAX_SCAN_WORK:,} units of work")
+
+
+def copy_cost(values: int) -> int:
+    return 4 + values // VALUES_COPIED_PER_UNIT

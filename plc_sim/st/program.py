@@ -1,0 +1,74 @@
+"""A compiled program, and the variables through which it meets the PLC."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from plc_sim.st.conversions import real_checker
+from plc_sim.st.datatypes import REAL, Array, Kind, Scalar
+from plc_sim.st.errors import ScanFault
+from plc_sim.st.machine import Machine
+from plc_sim.st.places import Place
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A variable that the PLC predeclares. `type` names an elementary type, such as "LREAL"."""
+
+    name: str
+    type: str
+    bounds: tuple[tuple[int, int], ...] = ()
+    writable: bool = False
+    shadowable: bool = True
+
+
+class Program:
+    """Made by `compile_program`.
+
+    `io` has a flat, row-major list for each predeclared variable, to read and write in place between scans.
+    """
+
+    def __init__(
+        self, source: str, shared: Sequence[Place], body: Callable[[], object], machine: Machine
+    ) -> None:
+        self.source = source
+        self.io: Mapping[str, list[Any]] = {place.name: place.store for place in shared}
+        self._intakes = [_intake(place, line) for place in shared if (line := place.usage.first_line)]
+        self._body = body
+        self._machine = machine
+
+    def scan(self, now_ms: int) -> None:
+        """Runs the program once, with the timers' clock at `now_ms`. Raises ScanFault and nothing else."""
+        self._machine.start_scan(int(now_ms))
+        for intake in self._intakes:
+            intake()
+        self._body()
+
+
+def _intake(place: Place, line: int) -> Callable[[], None]:
+    """Makes what the host wrote, numpy scalars perhaps, into the plain finite values that closures rely on."""
+    store, size = place.store, place.type.size
+    element = place.type.element if isinstance(place.type, Array) else place.type
+    assert isinstance(element, Scalar)
+    plain = _plain_value(element, line)
+
+    def run() -> None:
+        try:
+            store[:] = map(plain, store)
+            # A finite sum settles it quickly, but finite values can have an infinite sum.
+            valid = math.isfinite(sum(store)) or all(map(math.isfinite, store))
+        except (TypeError, ValueError, OverflowError):
+            valid = False
+        if not valid or len(store) != size:
+            raise ScanFault(line, f"'{place.name}' does not hold a finite {place.type.name}")
+
+    return run
+
+
+def _plain_value(datatype: Scalar, line: int) -> Callable[[Any], Any]:
+    if datatype.kind is Kind.BOOL:
+        return bool
+    if datatype.kind is Kind.REAL:
+        return real_checker(REAL, line) if datatype is REAL else float
+    return lambda value: datatype.wrap(int(value))

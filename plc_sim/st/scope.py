@@ -1,0 +1,68 @@
+"""What the compiler knows at a point in the program."""
+
+from dataclasses import dataclass, field
+
+from plc_sim.st.closures import Code, Expr
+from plc_sim.st.datatypes import Block, Field, Interface, Store
+from plc_sim.st.errors import Position
+from plc_sim.st.limits import MAX_NESTING, MAX_RUN_DEPTH, MAX_VALUES
+from plc_sim.st.machine import Machine
+from plc_sim.st.places import Place
+from plc_sim.st.syntax import Name
+
+
+@dataclass(frozen=True)
+class Function:
+    """Since nothing recurses, all calls share one frame, which each resets to `initial`."""
+
+    interface: Interface
+    frame: Store
+    initial: Store
+    result: Field | None
+    body: Code
+
+
+@dataclass
+class Compilation:
+    """The state shared by all units. Every dictionary of names has upper-case keys."""
+
+    machine: Machine = field(default_factory=Machine)
+    functions: dict[str, Function] = field(default_factory=dict)
+    blocks: dict[str, Block] = field(default_factory=dict)
+    # The PLC's variables that a declaration refers to and does not shadow.
+    reserved: dict[str, Place] = field(default_factory=dict)
+    values: int = 0
+    nesting: int = 0
+
+    def allocate(self, size: int, at: Position) -> None:
+        self.values += size
+        if self.values > MAX_VALUES:
+            raise at.error(f"the variables exceed the memory limit of {MAX_VALUES:,} values")
+
+    def descend(self, at: Position) -> None:
+        self.nesting += 1
+        if self.nesting > MAX_NESTING:
+            raise at.error(f"statements and expressions are nested more than {MAX_NESTING} deep")
+
+    def ascend(self, compiled: Expr | Code | None, at: Position) -> None:
+        self.nesting -= 1
+        if compiled and compiled.depth > MAX_RUN_DEPTH:
+            raise at.error("calls, statements and expressions are nested too deeply")
+
+
+@dataclass
+class Scope:
+    compilation: Compilation
+    parent: "Scope | None" = None
+    variables: dict[str, Place] = field(default_factory=dict)
+    frame: Store = field(default_factory=list)
+    # False under a constant condition such as `IF n >= 3`, where x[3] is no mistake when n is 2.
+    reachable: bool = True
+
+    def find(self, key: str) -> Place | None:
+        return self.variables.get(key) or (self.parent.find(key) if self.parent else None)
+
+    def define(self, name: Name, place: Place) -> None:
+        if name.key in self.variables:
+            raise name.at.error(f"'{name.text}' is declared twice")
+        self.variables[name.key] = place
