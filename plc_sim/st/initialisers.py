@@ -61,7 +61,7 @@ class _Filler:
             self.fill(field.type, preset.value, start + field.offset)
 
     def _fill_items(self, array: Array, items: Sequence[Node], start: int, end: int) -> int:
-        """Returns the position after the last item. An item in brackets fills a row, any other one element."""
+        """Returns where the items end. An item in brackets fills a row, any other one element."""
         for item in items:
             if repeat := self._as_repeat(item):
                 start = self._fill_repeat(array, repeat, start, end)

@@ -1,6 +1,8 @@
 """What a program may take in text, memory, stack and time."""
 
 MAX_SOURCE_BYTES = 256 * 1024
+# Compile time follows tokens, not bytes. A table of 5,000 signed numbers has 15,000.
+MAX_TOKENS = 80_000
 MAX_WORD_LENGTH = 128
 MAX_DIMENSIONS = 32
 MAX_VALUES = 500_000
@@ -11,4 +13,4 @@ MAX_RUN_DEPTH = 400
 
 # One unit of work is about one variable read or one addition.
 MAX_SCAN_WORK = 1_500_000
-VALUES_COPIED_PER_UNIT = 4
+VALUES_COPIED_PER_UNIT = 8

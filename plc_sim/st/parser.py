@@ -7,12 +7,15 @@ from lark import Lark, Token, UnexpectedToken
 
 from plc_sim.st.errors import CompileError, Position
 from plc_sim.st.lexer import position_of, tokenize
-from plc_sim.st.limits import MAX_SOURCE_BYTES
+from plc_sim.st.limits import MAX_SOURCE_BYTES, MAX_TOKENS
 from plc_sim.st.syntax import Node
 from plc_sim.st.tree_builder import TreeBuilder
 from plc_sim.st.unsupported import refusal
 
 _OPENERS = {"IF", "CASE", "FOR", "WHILE", "REPEAT", "PROGRAM", "FUNCTION", "FUNCTION_BLOCK"}
+_MISSPELT = {"ELSEIF": "ELSIF", "ELIF": "ELSIF", "BREAK": "EXIT"} | {
+    f"END{word}": f"END_{word}" for word in (*_OPENERS, "VAR")
+}
 _MOST_ALTERNATIVES_LISTED = 5
 
 
@@ -32,7 +35,9 @@ def parse(source: str) -> list[Node]:
     previous = Token("START", "", 0, 1, 1)
     unclosed: list[Token] = []
     try:
-        for token in tokenize(source, terminals):
+        for count, token in enumerate(tokenize(source, terminals)):
+            if count == MAX_TOKENS:
+                raise position_of(token).error(f"the program has more than {MAX_TOKENS:,} tokens")
             parser.feed_token(token)
             previous = token
             if token.type in _OPENERS:
@@ -63,6 +68,10 @@ def _advice(token: Token, previous: Token, unclosed: Token | None, expected: set
     at_statement_start = "IF" in expected
     if token == "=" and "':='" in alternatives:
         return ": assignment is written :="
+    if previous.upper() in _MISSPELT:
+        return f": '{previous}' is written {_MISSPELT[previous.upper()]}"
+    if "END_VAR" in expected and token.type != "LITERAL" and token.isidentifier():
+        return ": expected END_VAR or a name that is not a reserved word"
     if len(alternatives) <= _MOST_ALTERNATIVES_LISTED:
         return f": expected {' or '.join(alternatives)}"
     if ends_something and at_statement_start and unclosed:
@@ -71,6 +80,6 @@ def _advice(token: Token, previous: Token, unclosed: Token | None, expected: set
         return ": expected a statement"
     if "LITERAL" in expected:
         return ": expected an expression"
-    if previous.line == token.line and not ends_something:
-        return f" after '{previous}'"
+    if previous.type == "NAME" and "':='" in alternatives:
+        return f": expected ':=' after '{previous}'"
     return f": is a ';' or a keyword missing after '{previous}' on line {previous.line}?"

@@ -47,7 +47,7 @@ class Program:
 
 
 def _intake(place: Place, line: int) -> Callable[[], None]:
-    """Makes what the host wrote, numpy scalars perhaps, into the plain finite values that closures rely on."""
+    """Turns what the host wrote, numpy scalars perhaps, into the plain finite values closures rely on."""
     store, size = place.store, place.type.size
     element = place.type.element if isinstance(place.type, Array) else place.type
     assert isinstance(element, Scalar)
