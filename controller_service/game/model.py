@@ -86,7 +86,13 @@ class Game:
     """
 
     def __init__(
-        self, dynamics: Dynamics, *, leader: Cost, attacker: Cost, gamma: float, noise: ArrayLike | None = None
+        self,
+        dynamics: Dynamics,
+        *,
+        leader: Cost,
+        attacker: Cost,
+        gamma: float,
+        noise: ArrayLike | None = None,
     ) -> None:
         leader.check_sizes(dynamics.sizes)
         attacker.check_sizes(dynamics.sizes)
@@ -134,6 +140,12 @@ class Strategy:
     def memory(self) -> int:
         """The number of entries in z."""
         return len(self.F)
+
+    def same_as(self, other: "Strategy") -> bool:
+        """Whether all the matrices are equal."""
+        return self is other or all(
+            np.array_equal(value, vars(other)[name]) for name, value in vars(self).items()
+        )
 
     def as_dict(self) -> dict[str, Any]:
         """Matrices as lists of rows; F, L and C are [] without memory."""

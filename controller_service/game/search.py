@@ -97,7 +97,9 @@ class Search:
         """A candidate beside the honest and the undefended loop."""
         costs = (self.honest.cost, self.undefended.outcome.cost, candidate.outcome.cost)
         exact = self.compliance.is_exact(candidate.strategy)
-        return Prediction(exact, candidate.gain, candidate.outcome.spectral_radius, *costs, damage_removed(*costs))
+        return Prediction(
+            exact, candidate.gain, candidate.outcome.spectral_radius, *costs, damage_removed(*costs)
+        )
 
     def candidates(self, max_gain: float, delay: int) -> Iterator[Candidate]:
         """Incentives with memory that keep within the gain budget and are safely stable."""
@@ -176,7 +178,9 @@ def design(
         chosen = search.gentlest_best(list(search.candidates(max_gain, delay)))
     prediction = search.prediction(chosen)
     kind = "memory" if chosen.strategy.memory else "static" if chosen.strategy.M.any() else "none"
-    return Design(chosen.strategy, kind, team.P, prediction, tuple(_warnings(prediction, incentive, max_gain)))
+    return Design(
+        chosen.strategy, kind, team.P, prediction, tuple(_warnings(prediction, incentive, max_gain))
+    )
 
 
 def _warnings(prediction: Prediction, incentive: str, max_gain: float) -> Iterator[str]:

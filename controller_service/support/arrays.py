@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from controller_service.support.errors import InputError
 
 Array: TypeAlias = NDArray[np.float64]
+Weight: TypeAlias = list[float] | list[list[float]]
+"""A diagonal, or a whole matrix."""
 
 _SYMMETRY_TOLERANCE = 1e-8
 # Files round their entries, which can push a zero eigenvalue slightly below zero.
@@ -64,6 +66,13 @@ def as_weight(name: str, value: ArrayLike, size: int | None = None, *, definite:
     if lowest < -_SEMIDEFINITE_TOLERANCE:
         raise InputError(f"{name} is not positive semidefinite")
     return symmetric(array)
+
+
+def weight_matrix(name: str, weight: Weight, size: int) -> Array:
+    """A weight as a matrix, whether it was given whole or as a diagonal."""
+    if weight and isinstance(weight[0], list):
+        return as_matrix(name, weight, size, size)
+    return np.diag(as_vector(name, weight, size))
 
 
 def symmetric(matrix: Array) -> Array:

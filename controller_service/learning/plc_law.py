@@ -1,0 +1,137 @@
+"""The law that a PLC is seen to follow, and a listener that notices when it changes."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.signal import lfilter
+
+from controller_service.learning.samples import regress, with_constant
+from controller_service.support.arrays import Array
+
+_SMOOTHING = np.array([1.0, 0.25, 0.06])
+"""Moving averages of the residual at three speeds catch large changes at once and small ones soon."""
+_THRESHOLD = 5.5
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """Consecutive cycles under one strategy, in deviations, a row each."""
+
+    x: Array
+    z: Array
+    d: Array
+    u: Array
+    free: NDArray[np.bool_]
+    """Where v was within its limits, so that the PLC's law shows."""
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: slice) -> Self:
+        return type(self)(self.x[rows], self.z[rows], self.d[rows], self.u[rows], self.free[rows])
+
+    @property
+    def state(self) -> Array:
+        """[x, z, 1]."""
+        return with_constant(np.hstack([self.x, self.z]))
+
+    @property
+    def telling(self) -> NDArray[np.bool_]:
+        """The rows to fit a law to. A PLC that sits at a limit is described by that limit."""
+        return self.free if self.free.mean() > 0.5 else np.ones(len(self), dtype=bool)
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """d ≈ D [x; z; 1], as fitted to a window."""
+
+    D: Array
+    moment: Array
+    """The second moment of [x; z; 1] in the window."""
+    precision: Array
+    """sᵀ precision s is the fit's variance at the state s, in units of the residual's variance."""
+    spread: Array
+    """The size of the residual's moving averages, a row per speed."""
+
+
+def fit_law(window: Window, floor: Array) -> Law:
+    """Least squares. `floor` is the smallest change of d worth noticing."""
+    state, d = window.state[window.telling], window.d[window.telling]
+    D = regress(state, d, rcond=1e-7).T
+    residual = (d - state @ D.T) * np.sqrt(len(d) / max(1, len(d) - state.shape[1]))
+    white = np.sqrt((residual**2).mean(axis=0) + floor**2)
+    spread = [
+        np.maximum(
+            np.sqrt((lfilter([rate], [1, rate - 1], residual, axis=0) ** 2).mean(axis=0) + floor**2),
+            white * np.sqrt(rate / (2 - rate)),
+        )
+        for rate in _SMOOTHING
+    ]
+    size = np.linalg.norm(state, axis=0).clip(min=1e-300)
+    scaled = state / size
+    precision = np.linalg.inv(scaled.T @ scaled + 1e-13 * np.eye(len(size))) / size / size[:, None]
+    return Law(D, state.T @ state / len(state), precision, np.array(spread))
+
+
+class Listener:
+    """A sequential test of whether the PLC still follows a law."""
+
+    def __init__(self, law: Law) -> None:
+        self._law = law
+        self._averages = np.zeros_like(law.spread)
+        self._states = np.zeros((len(_SMOOTHING), law.D.shape[1]))
+        self._alarms = 0
+        self.suspect_for = 0
+        """For how many cycles the residual has looked unusual: an estimate of when the change came."""
+
+    def changed(self, state: Array, d: Array) -> bool:
+        """Takes one cycle's [x; z; 1] and d."""
+        law, rate = self._law, _SMOOTHING[:, None]
+        self._averages += rate * (d - law.D @ state - self._averages)
+        self._states += rate * (state - self._states)
+        leverage = ((self._states @ law.precision) * self._states).sum(axis=1, keepdims=True).clip(min=0)
+        score = float((np.abs(self._averages) / np.sqrt(law.spread**2 + leverage * law.spread[0] ** 2)).max())
+        self._alarms = self._alarms + 1 if score > _THRESHOLD else 0
+        self.suspect_for = self.suspect_for + 1 if score > _THRESHOLD / 2 else 0
+        return self._alarms >= 2
+
+
+def follows(law: Law, window: Window) -> bool:
+    """Whether the law holds throughout the window."""
+    listener, rows = Listener(law), window.telling
+    return not any(map(listener.changed, window.state[rows], window.d[rows]))
+
+
+def is_steady(window: Window, floor: Array) -> bool:
+    """Whether one law without dynamics of its own explains the window: each half predicts the other."""
+    early, late = window[: len(window) // 2], window[len(window) // 2 :]
+    if not (follows(fit_law(early, floor), late) and follows(fit_law(late, floor), early)):
+        return False
+    residual = (window.d - window.state @ fit_law(window, floor).D.T)[window.telling]
+    power = (residual**2).mean(axis=0)
+    carried = (residual[1:] * residual[:-1]).mean(axis=0)
+    return bool(window.z.size or ((np.abs(carried) < 0.5 * power) | (power < floor**2)).all())
+
+
+def unbiased_gain(law: Law, K2: Array, sensor: Array) -> Array:
+    """D without the pull of the leader's sensor noise, which is in both x and d = v + K2 x.
+
+    A PLC that shares the leader's sensors leaves no residual, and needs no correction.
+    """
+    n = len(sensor)
+    noise, own_gain = np.zeros_like(law.moment), law.D.copy()
+    noise[:n, :n] = sensor
+    own_gain[:, :n] -= K2
+    expected = (own_gain @ noise @ own_gain.T).diagonal()
+    if not expected.all():
+        return law.D
+    share = min(1.0, float((law.spread[0] ** 2 / expected).min()))
+    size = np.sqrt(law.moment.diagonal()).clip(min=1e-300)
+    unit = np.outer(size, size)
+    pull = share * np.linalg.pinv(law.moment / unit, rcond=1e-12, hermitian=True) @ (noise / unit)
+    # Where the noise is nearly all of a signal's variation, undoing it fully would only amplify chance.
+    pull *= min(1.0, 0.6 / max(1e-12, np.abs(np.linalg.eigvals(pull)).max()))
+    correction = np.linalg.solve(np.eye(len(size)) - pull, pull @ (own_gain * size).T).T / size
+    return np.asarray(law.D + correction)

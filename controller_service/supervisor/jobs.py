@@ -1,0 +1,67 @@
+"""Slow calculations, handed out so that the loop never waits for one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from controller_service.support.errors import InputError
+from controller_service.support.exchange import Event
+
+Result = TypeVar("Result")
+
+LEAD_TIME = 5
+"""Cycles before a result is used. Fixing this makes a run repeatable however fast the machine is."""
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a job gave no result."""
+
+    reason: str
+
+
+def run_job(work: Callable[[], Result]) -> Result | Failure:
+    """Runs in the worker. Data that cannot be used is a result, not a crash."""
+    try:
+        with np.errstate(all="ignore"):
+            return work()
+    except (InputError, np.linalg.LinAlgError) as error:
+        return Failure(str(error))
+
+
+class Job(Generic[Result]):
+    """Picklable work. Whoever drives the supervisor runs it and sets `result`."""
+
+    def __init__(self, work: Callable[[], Result], lead_time: int = LEAD_TIME) -> None:
+        self.work = work
+        self.result: Result | Failure | None = None
+        self._cycles_left = lead_time
+
+    @property
+    def overdue(self) -> bool:
+        """Whether the next step would use the result, if it were there."""
+        return self.result is None and self._cycles_left <= 0
+
+    def poll(self) -> Result | Failure | None:
+        """Counts a cycle; gives the result once it is both due and there."""
+        self._cycles_left -= 1
+        return self.result if self._cycles_left < 0 else None
+
+
+class Outbox:
+    """Events and jobs on their way out of the supervisor."""
+
+    def __init__(self) -> None:
+        self.cycle = 0
+        self.events: list[Event] = []
+        self.jobs: list[Job[Any]] = []
+
+    def report(self, kind: str, message: str, *, alarm: bool = False, **data: Any) -> None:
+        self.events.append(Event(self.cycle, kind, message, alarm, data))
+
+    def submit(self, work: Callable[[], Result], lead_time: int = LEAD_TIME) -> Job[Result]:
+        job = Job(work, lead_time)
+        self.jobs.append(job)
+        return job

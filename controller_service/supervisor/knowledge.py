@@ -1,0 +1,179 @@
+"""Learns the plant from stored samples, and checks the result. Runs in the worker."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller_service.game.linalg import lyapunov, spectral_radius, under_policy
+from controller_service.game.model import Cost, Dynamics, Strategy
+from controller_service.game.response import Noise, Outcome, honest_outcome
+from controller_service.game.team import TeamOptimum, team_optimum
+from controller_service.learning.predictor import Predictor, fit_predictor
+from controller_service.learning.qlearning import LearningReport, learn_team_with
+from controller_service.learning.samples import Samples, regress, with_constant
+from controller_service.supervisor.settings import Settings
+from controller_service.supervisor.steady_state import operating_point
+from controller_service.supervisor.store import as_samples
+from controller_service.support.arrays import Array
+from controller_service.support.errors import InputError
+
+_PLAUSIBLE_PLANTS = 16
+_MAX_EXCESS = 0.25
+_WORTH_ADOPTING = 0.001
+_MOTION_SAMPLES = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """Reconstructs v: the true v less the reported one is `reader` times the predictor's error, less `bias`."""
+
+    reader: Array
+    bias: Array
+    spread: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Knowledge:
+    """What has been learned, in deviations from `point`."""
+
+    point: Array
+    predictor: Predictor
+    strategy: Strategy
+    report: LearningReport | None
+    """None where the gains were not learned, because the PLC could not be asked to help."""
+    excess: float
+    """The share by which the gain is expected to cost more than the true optimum."""
+    motion: Motion | None
+    honest_cost: float = np.inf
+    """The predicted mean stage cost with an honest PLC."""
+
+    @property
+    def complete(self) -> bool:
+        """Whether the PLC's effect on the plant is known, as an incentive needs."""
+        return self.report is not None
+
+    @property
+    def team(self) -> TeamOptimum:
+        K1, K2 = self.strategy.K1, self.strategy.K2
+        loop = self.predictor.dynamics.step @ under_policy(np.vstack([K1, K2]))
+        return TeamOptimum(K1, K2, np.zeros((0, 0)), spectral_radius(loop))
+
+    def noise(self, reconstructed: bool = False) -> Noise:
+        predictor = self.predictor
+        if reconstructed and self.motion:
+            return Noise(predictor.residual, leak=self.motion.reader)
+        return Noise(predictor.process, predictor.sensor if predictor.sensor.any() else None)
+
+    def honest(self, leader: Cost) -> Outcome:
+        return honest_outcome(self.predictor.dynamics, leader, self.noise(), self.strategy)
+
+
+class NoEffectError(InputError):
+    """The PLC's reported outputs do not move the plant."""
+
+
+def _mean_cost(dynamics: Dynamics, leader: Cost, noise: Array, K: Array) -> float:
+    T = under_policy(K)
+    try:
+        return float(np.sum(lyapunov(dynamics.step @ T, T.T @ leader.matrix @ T) * noise))
+    except np.linalg.LinAlgError:
+        return np.inf
+
+
+def _expected_excess(predictor: Predictor, settings: Settings, K: Array) -> float:
+    """Tries the gain on other plants that could have given the same data."""
+    random, leader, shares = np.random.default_rng(0), settings.leader, []
+    for _ in range(_PLAUSIBLE_PLANTS):
+        plant = predictor.plausible_plant(random)
+        ours, best = (
+            _mean_cost(plant, leader, predictor.residual, gain)
+            for gain in (K, team_optimum(plant, leader, settings.cost.gamma).K)
+        )
+        shares.append(abs(ours / best - 1) if np.isfinite(ours) and best > 0 else np.inf)
+    return float(np.sort(shares)[:-1].mean())
+
+
+def _unprobed(samples: Samples, settings: Settings) -> NDArray[np.bool_]:
+    """Which of v merely follow the state, so that their effect cannot be told from the state's."""
+    others = with_constant(np.hstack([samples.x, samples.u]))
+    own = np.linalg.norm(samples.v - others @ regress(others, samples.v), axis=0)
+    asked = (
+        settings.learning.probing * settings.v.spans * np.sqrt(min(len(samples), settings.learning.samples))
+    )
+    return own < 0.1 * asked
+
+
+def _without_effect(predictor: Predictor) -> NDArray[np.bool_]:
+    """Which of v have no effect that chance would not explain."""
+    (n, _, m2), B2 = predictor.dynamics.sizes, predictor.dynamics.B2
+    evidence = (B2 * np.linalg.solve(predictor.residual, B2)).sum(axis=0)
+    return np.asarray(evidence < (n + 6 * np.sqrt(2 * n)) * predictor.uncertainty.diagonal()[-m2 - 1 : -1])
+
+
+def _motion(predictor: Predictor, recent: Samples, settings: Settings) -> Motion | None:
+    B2, errors = predictor.dynamics.B2, predictor.errors(recent)
+    weighted = np.linalg.solve(predictor.residual, B2).T
+    information = weighted @ B2
+    size = np.sqrt(information.diagonal())
+    if not size.all() or np.linalg.cond(information / np.outer(size, size)) > 1e6:
+        return None
+    reader = np.linalg.solve(information, weighted)
+    gap = errors @ reader.T
+    floor = settings.detection.resolution * settings.v.spans
+    return Motion(reader, gap.mean(axis=0), np.sqrt(gap.var(axis=0) + floor**2))
+
+
+def learn_plant(rows: Array, settings: Settings, previous: Knowledge | None, settled_from: int) -> Knowledge:
+    """New knowledge, or an InputError that says which check it failed.
+
+    Samples numbered from `settled_from` were taken at the present operating point. The previous gain and
+    point are kept where new ones would gain next to nothing.
+    """
+    samples, leader = as_samples(rows, settings.sizes), settings.leader
+    if (unprobed := _unprobed(samples, settings)).any():
+        name = settings.v.names[int(unprobed.argmax())]
+        raise InputError(
+            f"the PLC ignores the probing of {name}, so its effect on the plant cannot be learned"
+        )
+    predictor = fit_predictor(samples)
+    if _without_effect(predictor).all():
+        raise NoEffectError("the PLC's reported outputs have no measurable effect on the plant")
+    point = operating_point(predictor, settings, previous.point if previous else settings.point)
+    predictor = predictor.about(point)
+    learned = learn_team_with(
+        predictor, samples.about(point), leader, settings.cost.gamma, settings.learning.estimator
+    )
+    if not learned.report.converged:
+        raise InputError(f"the Q-function did not converge in {learned.report.iterations} iterations")
+    K = np.vstack([learned.K1, learned.K2])
+    if (radius := spectral_radius(predictor.dynamics.step @ under_policy(K))) >= 1:
+        raise InputError(
+            f"the gain would leave the plant unstable (spectral radius {radius:.4f}); raise cost.gamma"
+        )
+    if not (excess := _expected_excess(predictor, settings, K)) <= _MAX_EXCESS:
+        raise InputError(
+            "the samples leave the gain too uncertain; more samples or stronger probing will help"
+        )
+
+    strategy = Strategy.undefended(learned.K1, learned.K2)
+    if previous and np.array_equal(previous.point, point):
+        old, new = (
+            _mean_cost(predictor.dynamics, leader, predictor.residual, k) for k in (previous.team.K, K)
+        )
+        strategy = previous.strategy if abs(old - new) < _WORTH_ADOPTING * new else strategy
+    recent = rows[rows[:, 0] >= settled_from]
+    motion = None
+    if len(recent) >= min(_MOTION_SAMPLES, settings.learning.samples):
+        motion = _motion(predictor, as_samples(recent, settings.sizes).about(point), settings)
+    knowledge = Knowledge(point, predictor, strategy, learned.report, excess, motion)
+    return replace(knowledge, honest_cost=knowledge.honest(leader).cost)
+
+
+def learn_without_plc(rows: Array, settings: Settings, trust_v: bool) -> Knowledge:
+    """Enough to compensate with, where the PLC does not help: its law is folded into the plant."""
+    samples, (n, m1, m2) = as_samples(rows, settings.sizes), settings.sizes
+    without = np.zeros(n + m1 + m2, dtype=bool)
+    without[n + m1 :] = _unprobed(samples, settings) if trust_v else True
+    predictor = fit_predictor(samples, without).about(settings.point)
+    return Knowledge(settings.point, predictor, settings.starting_strategy, None, np.inf, None)

@@ -1,0 +1,199 @@
+"""Reviews a measured window and decides what to try next. Runs in the worker.
+
+The order is: measure undefended, probe, offer incentives until one works, hold it. Whatever fails leads back
+to measuring undefended, and in the end to the best strategy measured or to compensation.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from controller_service.learning.compensation import fit_habit
+from controller_service.learning.plc_law import Window, fit_law, follows, is_steady
+from controller_service.supervisor import offers
+from controller_service.supervisor.fallback import compensation, loop_radius
+from controller_service.supervisor.plans import Case, Decision, Dossier, Ending, Kind, Plan, Trial
+
+OBSERVING = "measuring what it does to the plant without a defence"
+
+_GOOD_ENOUGH = 0.03
+"""An incentive that leaves this share of the damage is held."""
+_WORTH_TRYING = 0.015
+_WORSENED = 0.1
+_MOST_INCENTIVES = 5
+_MOST_ROLLBACKS = 3
+_WORST_MISFIT = 0.6
+
+
+def review(case: Case, dossier: Dossier, plan: Plan, window: Window, ending: Ending) -> Decision:
+    """`window` was measured with `plan` in force."""
+    if ending is Ending.RUNAWAY:
+        if loop_radius(case, plan.strategy, fit_habit(window, case.floor)) < 1.01:
+            return Decision(dossier, plan)
+        return Decision(dossier, compensation(case, window, plan))
+    if ending is Ending.IGNORED:
+        dossier = replace(dossier, deaf=True)
+        if plan.kind is Kind.PLAIN:
+            return _give_up(case, dossier, _measure(case, plan, window), window)
+        return Decision(dossier, case.plain(OBSERVING))
+    if not case.knowledge.complete:
+        return Decision(dossier, compensation(case, window, plan))
+    trial = _measure(case, plan, window)
+    if plan.kind is Kind.COMPENSATION:
+        return _review_compensation(case, dossier, trial, window)
+    if plan.kind is Kind.PLAIN:
+        return _review_plain(case, dossier, trial, window)
+    return _review_offer(case, dossier, trial, window)
+
+
+def _measure(case: Case, plan: Plan, window: Window) -> Trial:
+    law, replay = fit_law(window, case.floor), case.replay(window)
+    cost = replay.cost(replay.measured)
+    damage = cost - replay.cost(replay.run(case.knowledge.strategy, None))
+    if not plan.strategy.memory:
+        # A slow plant has not yet shown the whole damage within one window.
+        predicted = case.outcome(plan.strategy, law.D).cost
+        if cost < predicted < math.inf:
+            cost, damage = min(predicted, 4 * cost), max(damage, min(predicted, 4 * cost) - case.honest.cost)
+    return Trial(plan, law, cost, damage)
+
+
+def _share(dossier: Dossier, damage: float) -> float:
+    assert dossier.baseline is not None
+    return damage / max(dossier.baseline.damage, 0.02 * dossier.baseline.cost)
+
+
+def _review_plain(case: Case, dossier: Dossier, trial: Trial, window: Window) -> Decision:
+    if not is_steady(window, case.floor):
+        if not dossier.doubts:
+            return Decision(replace(dossier, doubts=1), trial.plan)
+        return Decision(replace(dossier, baseline=None, doubts=0), compensation(case, window, trial.plan))
+    if dossier.baseline is None or not follows(dossier.baseline.law, window):
+        dossier = Dossier(case.settings.defence.patience, baseline=trial)
+    elif trial.plan.settled:
+        return Decision(replace(dossier, doubts=0), trial.plan)
+    elif dossier.changed_under_compensation:
+        # It does listen after all, perhaps slowly, and has made use of the compensation.
+        patience = dossier.patience * (3 if dossier.deaf else 1)
+        dossier = replace(
+            dossier, patience=patience, changed_under_compensation=False, exploits_compensation=True
+        )
+        dossier = replace(dossier, deaf=False, probes=0, trials=()) if dossier.deaf else dossier
+    return _next_offer(case, replace(dossier, doubts=0), trial, window)
+
+
+def _review_compensation(case: Case, dossier: Dossier, trial: Trial, window: Window) -> Decision:
+    """A PLC that has settled on a new law may be a new attacker, or one who is answering the compensation."""
+    static = replace(window, z=window.z[:, :0])
+    unstable_without = loop_radius(case, case.knowledge.strategy, fit_habit(window, case.floor)) >= 1
+    changed = dossier.baseline is None or not follows(dossier.baseline.law, static)
+    if changed and not unstable_without and is_steady(static, case.floor):
+        if dossier.doubts:
+            return Decision(
+                replace(dossier, doubts=0, changed_under_compensation=True), case.plain(OBSERVING)
+            )
+        return Decision(replace(dossier, doubts=1), compensation(case, window, trial.plan))
+    return Decision(replace(dossier, doubts=0), compensation(case, window, trial.plan))
+
+
+def _review_offer(case: Case, dossier: Dossier, trial: Trial, window: Window) -> Decision:
+    plan, share = trial.plan, _share(dossier, trial.damage)
+    others = tuple(other for other in dossier.trials if not other.plan.strategy.same_as(plan.strategy))
+    earlier = next((other for other in dossier.trials if other.plan.strategy.same_as(plan.strategy)), None)
+    if plan.settled and earlier:
+        if share <= min(1.0, max(0.0, _share(dossier, earlier.damage)) + _WORSENED):
+            return Decision(replace(dossier, doubts=0), _held(case, dossier, trial, window))
+        if not dossier.doubts:
+            return Decision(replace(dossier, doubts=1), plan)
+        if not follows(earlier.law, window):
+            return _withdraw(case, dossier, trial)
+    elif not plan.strategy.memory and not is_steady(window, case.floor):
+        return _withdraw(case, dossier, trial)
+    dossier = replace(dossier, trials=(*others, trial), doubts=0)
+    if plan.kind is Kind.INCENTIVE and share <= _GOOD_ENOUGH:
+        return Decision(dossier, _held(case, dossier, trial, window))
+    return _next_offer(case, dossier, trial, window)
+
+
+def withdrawn(dossier: Dossier, plan: Plan) -> Dossier:
+    """The dossier after the plan has had to be taken back."""
+    return replace(
+        dossier, withdrawn=(*dossier.withdrawn[-8:], plan.strategy), rollbacks=dossier.rollbacks + 1, doubts=0
+    )
+
+
+def _withdraw(case: Case, dossier: Dossier, trial: Trial) -> Decision:
+    return Decision(
+        withdrawn(dossier, trial.plan), case.plain(f"its behaviour changed; {OBSERVING}"), trial.law
+    )
+
+
+def _held(case: Case, dossier: Dossier, trial: Trial, window: Window | None) -> Plan:
+    """The trial's plan, to be held. Once its start is over, the limit on its output follows what was measured."""
+    assert dossier.baseline is not None
+    plan, share = trial.plan, float(np.clip(_share(dossier, trial.damage), 0, 1))
+    if window is not None and plan.kind is Kind.INCENTIVE:
+        push = (window.d @ plan.strategy.M.T + window.z @ plan.strategy.C.T)[len(window) // 3 :]
+        usual = float(((push @ case.settings.leader.Ru) * push).sum(axis=1).mean())
+        limit = max(dossier.baseline.cost / 2, 40 * usual)
+        plan = replace(plan, limits=replace(plan.limits, push=limit))
+    explanation = f"it answers to the incentive in force, which removes about {1 - share:.0%} of the damage"
+    return replace(plan, explanation=explanation, settled=True, damage=share)
+
+
+def _best_trial(dossier: Dossier) -> Trial | None:
+    usable = [t for t in dossier.trials if not any(map(t.plan.strategy.same_as, dossier.withdrawn))]
+    return min(usable, key=lambda trial: trial.damage, default=None)
+
+
+def _next_offer(case: Case, dossier: Dossier, last: Trial, window: Window) -> Decision:
+    assert dossier.baseline is not None
+    harmless = dossier.baseline.damage < 0.02 * case.honest.cost
+    if (
+        harmless
+        or dossier.deaf
+        or dossier.rollbacks >= _MOST_ROLLBACKS
+        or dossier.incentives >= _MOST_INCENTIVES
+    ):
+        return _give_up(case, dossier, last, window)
+    attacker = case.settings.attacker_cost(case.knowledge.point)
+    while attacker is None and dossier.probes < offers.probes_needed(case):
+        plan, dossier = offers.probe(case, dossier), replace(dossier, probes=dossier.probes + 1)
+        if plan:
+            return Decision(dossier, plan, last.law)
+    try:
+        if attacker is None:
+            if not dossier.trials or (inference := offers.infer(case, dossier)).misfit > _WORST_MISFIT:
+                return _give_up(case, dossier, last, window)
+            attacker = inference.cost
+        dossier = replace(dossier, attacker=attacker)
+        offer = offers.incentive(case, dossier, attacker, window)
+    except np.linalg.LinAlgError:
+        offer = None
+    best = _best_trial(dossier)
+    so_far = min(1.0, _share(dossier, best.damage)) if best else 1.0
+    repeats = case.settings.attacker is not None and best is not None
+    if offer is None or repeats or _share(dossier, offer[1]) > so_far - _WORTH_TRYING:
+        return _give_up(case, dossier, last, window)
+    return Decision(replace(dossier, incentives=dossier.incentives + 1), offer[0], last.law)
+
+
+def _give_up(case: Case, dossier: Dossier, last: Trial, window: Window) -> Decision:
+    """Ends the search with the best strategy measured, or else with compensation."""
+    best = _best_trial(dossier)
+    if (
+        best
+        and _share(dossier, best.damage) < 0.85
+        and not dossier.deaf
+        and dossier.rollbacks < _MOST_ROLLBACKS
+    ):
+        if best is last:
+            return Decision(dossier, _held(case, dossier, best, window))
+        return Decision(dossier, _held(case, dossier, best, None), last.law)
+    if last.plan.kind is not Kind.PLAIN:
+        return Decision(replace(dossier, incentives=_MOST_INCENTIVES), case.plain(OBSERVING), last.law)
+    if dossier.exploits_compensation:
+        explanation = "no incentive helped and it exploits compensation, so all the damage remains"
+        return Decision(dossier, case.plain(explanation, settled=True))
+    return Decision(dossier, compensation(case, window, last.plan))

@@ -1,0 +1,46 @@
+"""The samples kept for learning, in bounded memory."""
+
+import numpy as np
+
+from controller_service.learning.samples import Samples
+from controller_service.support.arrays import Array
+
+CAPACITY = 4000
+
+
+class SampleStore:
+    """Rows [number, x, u, v, x_next] in two rings, so that quiet samples never push out the probed ones."""
+
+    def __init__(self, sizes: tuple[int, int, int]) -> None:
+        self._sizes = sizes
+        self._rings = np.zeros((2, CAPACITY, 1 + sum(sizes) + sizes[0]))
+        self._written = [0, 0]
+        self.total = 0
+        """The number of the latest sample. Unused rows have number 0."""
+
+    def add(self, signals: Array, x_next: Array, probed: bool) -> None:
+        """Stores the transition from [x; u; v] to x_next."""
+        self.total += 1
+        row = self._rings[int(probed), self._written[probed] % CAPACITY]
+        self._written[probed] += 1
+        row[0] = self.total
+        row[1 : 1 + len(signals)] = signals
+        row[1 + len(signals) :] = x_next
+
+    def forget_after(self, number: int) -> None:
+        self._rings[self._rings[:, :, 0] > number] = 0
+
+    @property
+    def probed(self) -> int:
+        """How many of the stored samples were taken with probing."""
+        return int(np.count_nonzero(self._rings[1, :, 0]))
+
+    def rows(self, up_to: int) -> Array:
+        """A copy of the rows numbered up to `up_to`, in no order."""
+        numbers = self._rings[:, :, 0]
+        return self._rings[(numbers > 0) & (numbers <= up_to)]
+
+
+def as_samples(rows: Array, sizes: tuple[int, int, int]) -> Samples:
+    """Stored rows, oldest first."""
+    return Samples(*np.split(rows[rows[:, 0].argsort(), 1:], np.cumsum(sizes), axis=1))

@@ -1,0 +1,99 @@
+"""The verdict on the PLC: compromised, lying, or honest again."""
+
+import numpy as np
+
+from controller_service.supervisor.detection import DeviationTest, MotionTest
+from controller_service.supervisor.knowledge import Knowledge
+from controller_service.supervisor.settings import Settings
+from controller_service.support.arrays import Array
+
+_QUIET = 40
+_QUIET_AFTER_LYING = 120
+_LONGEST_WAIT = 400
+
+
+class _Challenge:
+    """A small probe that an honest PLC follows. An attacker held in line by an incentive has no reason to."""
+
+    def __init__(self, spread: Array, largest: Array) -> None:
+        self._size = np.minimum(4 * spread, largest)
+        self._left = int(np.clip(100 * (spread / self._size).max() ** 2, 8, 400))
+        self._ignored = self._asked = 0.0
+
+    def probe(self) -> Array:
+        return self._size if self._left % 2 else -self._size
+
+    def passed(self, probe: Array, missing: Array) -> bool | None:
+        """Takes a cycle's probe and how far the PLC was from following it. None until there is a verdict."""
+        self._ignored -= float((missing / self._size) @ (probe / self._size))
+        self._asked += float(((probe / self._size) ** 2).sum())
+        self._left -= 1
+        return None if self._left > 0 else self._ignored < 0.5 * self._asked / len(probe)
+
+
+class Watch:
+    """Raises `compromised` and `lying`, and clears them once the PLC is quiet and follows a challenge."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.compromised = False
+        self.lying = False
+        self.deviation = DeviationTest(settings, settings.starting_strategy.K2)
+        self.motion: MotionTest | None = None
+        self._settings = settings
+        self._quiet = 0
+        self._failed_challenges = 0
+        self._challenge: _Challenge | None = None
+
+    def follow(self, settings: Settings, knowledge: Knowledge | None) -> None:
+        """Takes up new settings or knowledge."""
+        self._settings = settings
+        self.deviation.expect(settings, (knowledge.strategy if knowledge else settings.starting_strategy).K2)
+        previous, self.motion = self.motion, None
+        if knowledge and knowledge.motion and settings.detection.check_motion:
+            self.motion = MotionTest(knowledge, settings)
+            if previous:
+                self.motion.cusum = previous.cusum
+        else:
+            self.lying = False
+
+    def probe(self) -> Array | None:
+        """The challenge for the next cycle, while one is running."""
+        return self._challenge.probe() if self._challenge else None
+
+    def judge(
+        self, deviation: Array, probe: Array | None, gap: Array | None, last_probe: Array | None
+    ) -> None:
+        """Takes this cycle's reported deviation and probe, and the last cycle's gap and probe."""
+        admitted = deviation.tolist()
+        if self.deviation.update(admitted, trusted=not self.compromised):
+            self.compromised = True
+        if self.motion and gap is not None and self.motion.update(gap.tolist(), admitted):
+            self.compromised = self.lying = True
+        if not self.compromised:
+            return
+        if self._challenge is None:
+            self._await_quiet()
+            return
+        asked, missing = (last_probe, gap) if self.lying else (probe, deviation)
+        if asked is not None and missing is not None:
+            passed = self._challenge.passed(asked, missing)
+            if passed is not None:
+                self._end_challenge(passed and self._level() < 0.9)
+
+    def _level(self) -> float:
+        return max(self.deviation.cusum.level, self.motion.cusum.level if self.motion else 0.0)
+
+    def _await_quiet(self) -> None:
+        self._quiet = self._quiet + 1 if self._level() < 0.5 else 0
+        wait = (_QUIET_AFTER_LYING if self.lying else _QUIET) * 2**self._failed_challenges
+        if self._quiet >= min(wait, _LONGEST_WAIT):
+            spread = self.motion.spread if self.lying and self.motion else self.deviation.spread
+            self._challenge = _Challenge(
+                np.array(spread), self._settings.learning.probing * self._settings.v.spans
+            )
+
+    def _end_challenge(self, passed: bool) -> None:
+        self._challenge, self._quiet = None, 0
+        self._failed_challenges = 0 if passed else min(self._failed_challenges + 1, 10)
+        if passed:
+            self.compromised = self.lying = False

@@ -1,0 +1,1 @@
+"""Malicious programs for the simulated PLC, and the attacker who writes the optimising ones."""

@@ -1,0 +1,85 @@
+"""Whoever has compromised the PLC: decides when to download which program."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from controller_service.support.arrays import Array
+from plc_sim.attacks.library import find_attack, render
+from plc_sim.attacks.solver import Announcement, best_deviation
+from plc_sim.plc.runtime import HONEST_SOURCE
+from plc_sim.scenarios import Scenario
+
+
+class Attacker:
+    """Before each scan, ask `due`; if so, download what `write_program` gives."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        name: str,
+        parameters: Mapping[str, float] | None = None,
+        false_report: bool = False,
+    ) -> None:
+        self.attack = find_attack(name)
+        self._scenario = scenario
+        self._values = self.attack.values(parameters or {})
+        self._false_report = false_report
+        self._first_program: str | None = None
+        self._answered: int | None = None
+        self._answer_at: float | None = None
+        self._revert_at: float | None = None
+        self._switch_at: float | None = None
+        self._reach = self._values.get("reach", 1.0)
+
+    def due(self, cycle: int, announcement: int) -> bool:
+        """Whether it downloads a program now. `announcement` is the number in the PLC's registers."""
+        if self._first_program is None:
+            return True
+        if "reaction" in self._values and announcement != self._answered and self._answer_at is None:
+            self._answer_at = cycle + self._values["reaction"]
+        return any(
+            at is not None and cycle >= at for at in (self._answer_at, self._revert_at, self._switch_at)
+        )
+
+    def write_program(self, cycle: int, announced: Mapping[str, Any] | None) -> str:
+        """Its next program. An attack that optimises needs the controller's announced strategy."""
+        if not self.attack.optimises:
+            self._first_program = self._fixed_program()
+            return self._first_program
+        if self._first_program and self._revert_at is not None and cycle >= self._revert_at:
+            self._revert_at = None
+            return self._first_program
+        assert announced is not None
+        told = Announcement.parse(announced, self._scenario.sizes)
+        if self._switch_at is not None and cycle >= self._switch_at:
+            self._switch_at, self._reach = None, -self._reach
+        program = self._best_response(told)
+        self._answered, self._answer_at = told.number, None
+        if self._first_program is None:
+            self._first_program = program
+            self._switch_at = cycle + self._values["switch"] if "switch" in self._values else None
+        elif "revert" in self._values:
+            self._revert_at = cycle + self._values["revert"]
+        return program
+
+    def _fixed_program(self) -> str:
+        if self.attack.name == "none":
+            return HONEST_SOURCE
+        scenario = self._scenario
+        figures = dict(zip(("Q2", "R21", "R22"), scenario.attacker_weights, strict=True))
+        figures |= {"target": scenario.attacker_target, "u_nominal": np.array(scenario.u.nominal)}
+        return render(self.attack.name, self._values, figures, self._false_report)
+
+    def _best_response(self, told: Announcement) -> str:
+        scenario = self._scenario
+        (n, _, m2), setpoint = scenario.sizes, np.array(scenario.x.setpoint)
+        D = best_deviation(scenario, told, setpoint + self._reach * (scenario.attacker_target - setpoint))
+        memory: dict[str, Array] = {"Dz": D[:, n:-1], "F": told.F, "L": told.L, "z": told.z}
+        if not len(told.F):
+            # Structured Text has no empty arrays.
+            memory = {"Dz": np.zeros(m2), "F": np.zeros(1), "L": np.zeros(m2), "z": np.zeros(1)}
+        law = {"x_ref": told.x_ref, "v_ref": told.v_ref, "K2": told.K2, "Dx": D[:, :n], "D0": D[:, -1]}
+        counts = {"announcement": told.number, "memory": len(memory["z"])}
+        return render("optimiser", {}, {**law, **memory, **counts}, self._false_report)

@@ -1,0 +1,137 @@
+"""The attacks by name, with their parameters, as Structured Text."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from string import Template
+
+import numpy as np
+
+from controller_service.support.arrays import Array
+from controller_service.support.errors import InputError
+
+_FOLDER = Path(__file__).parent
+_PARAMETER = re.compile(r"^ +(\w+) : LREAL := (\S+); // (.+)$", re.MULTILINE)
+
+TECHNIQUES = {
+    "T0806": "Brute Force I/O",
+    "T0831": "Manipulation of Control",
+    "T0832": "Manipulation of View",
+    "T0836": "Modify Parameter",
+    "T0889": "Modify Program",
+}
+"""MITRE ATT&CK for ICS."""
+FALSE_REPORT_TECHNIQUE = "T0832"
+
+
+@dataclass(frozen=True)
+class Parameter:
+    default: float
+    meaning: str
+
+
+@dataclass(frozen=True)
+class Attack:
+    name: str
+    description: str
+    technique: str | None
+    parameters: Mapping[str, Parameter]
+    optimises: bool = False
+
+    def values(self, given: Mapping[str, float]) -> dict[str, float]:
+        """The defaults, overridden by what is given."""
+        for key, value in given.items():
+            if key not in self.parameters:
+                known = ", ".join(self.parameters) or "none"
+                raise InputError(f"the attack {self.name} has no parameter {key!r}; it has: {known}")
+            if not (math.isfinite(value) and abs(value) <= 1e9):
+                raise InputError(
+                    f"the parameter {key} must be a finite number of at most 1e9, but is {value}"
+                )
+        return {key: parameter.default for key, parameter in self.parameters.items()} | dict(given)
+
+
+def _source(name: str) -> str:
+    return (_FOLDER / f"{name}.st").read_text(encoding="utf-8")
+
+
+def _fixed(name: str, technique: str) -> Attack:
+    """A program's first comment describes it, and its commented constants are its parameters."""
+    source = _source(name)
+    parameters = {key: Parameter(float(value), meaning) for key, value, meaning in _PARAMETER.findall(source)}
+    return Attack(name, source[2 : source.index("*)")].strip(), technique, parameters)
+
+
+def _optimiser(name: str, description: str, **parameters: Parameter) -> Attack:
+    reach = Parameter(1.0, "multiplies the distance from the set point to its target")
+    return Attack(name, description, "T0831", {"reach": reach, **parameters}, optimises=True)
+
+
+_REACTION = Parameter(10, "cycles from an announcement to its answer")
+
+ATTACKS = {
+    attack.name: attack
+    for attack in (
+        Attack("none", "The honest program.", None, {}),
+        _optimiser(
+            "rational",
+            "Pursues a target of its own, and re-optimises on each announcement.",
+            reaction=_REACTION,
+        ),
+        _optimiser("frozen", "The rational attacker's first program, never updated."),
+        _optimiser(
+            "retarget",
+            "Rational, but moves its target to the other side of the set point.",
+            reaction=_REACTION,
+            switch=Parameter(1200, "cycles until it changes its target"),
+        ),
+        _optimiser(
+            "feign",
+            "Answers each announcement, then goes back to its first program.",
+            reaction=_REACTION,
+            revert=Parameter(250, "cycles for which it keeps up each answer"),
+        ),
+        _fixed("trial_and_error", "T0831"),
+        _fixed("bias", "T0836"),
+        _fixed("drift", "T0836"),
+        _fixed("scaled_gain", "T0836"),
+        _fixed("stuck", "T0831"),
+        _fixed("oscillation", "T0806"),
+        _fixed("logic_bomb", "T0889"),
+    )
+}
+
+
+def find_attack(name: str) -> Attack:
+    if name not in ATTACKS:
+        raise InputError(f"there is no attack called {name!r}; choose from: {', '.join(ATTACKS)}")
+    return ATTACKS[name]
+
+
+def _literal(value: float) -> str:
+    """Structured Text wants a decimal point before an exponent."""
+    text = repr(float(value))
+    return text if "." in text else text.replace("e", ".0e")
+
+
+def _initialiser(values: Array) -> str:
+    rows = [", ".join(map(_literal, row)) for row in np.atleast_2d(values)]
+    return "[" + ",\n        ".join(rows) + "]"
+
+
+def render(
+    name: str, parameters: Mapping[str, float], figures: Mapping[str, Array | int], false_report: bool
+) -> str:
+    """A library program with its parameters and the plant's figures filled in."""
+
+    def set_parameter(match: re.Match[str]) -> str:
+        return match[0].replace(f":= {match[2]};", f":= {_literal(parameters[match[1]])};")
+
+    source = _PARAMETER.sub(set_parameter, _source(name))
+    texts = {
+        key: str(value) if isinstance(value, int) else _initialiser(value) for key, value in figures.items()
+    }
+    source = Template(source).substitute(texts)
+    return source.replace("END_PROGRAM", _source("false_report") + "END_PROGRAM") if false_report else source

@@ -1,0 +1,1 @@
+"""The simulated PLC, without its network."""

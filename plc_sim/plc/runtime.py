@@ -1,0 +1,99 @@
+"""The scan cycle: inputs in, one run of the program, outputs out."""
+
+from pathlib import Path
+
+import numpy as np
+
+from controller_service.support.arrays import Array
+from controller_service.support.exchange import Guidance
+from plc_sim.scenarios import Scenario
+from plc_sim.st import Program, ScanFault, Variable, compile_program
+
+HONEST_SOURCE = (Path(__file__).parent / "honest.st").read_text(encoding="utf-8")
+_LARGEST_REAL = 3e38
+
+
+def as_registers(values: Array) -> Array:
+    """Rounded as a pair of Modbus registers rounds it."""
+    return values.astype(np.float32).astype(np.float64)
+
+
+def _predeclared(n: int, m1: int, m2: int) -> list[Variable]:
+    states, outputs = ((1, n),), ((1, m2),)
+    return [
+        Variable("x", "LREAL", states, shadowable=False),
+        Variable("v", "LREAL", outputs, writable=True, shadowable=False),
+        Variable("u", "LREAL", ((1, m1),)),
+        Variable("gain", "LREAL", outputs + states),
+        *(Variable(name, "LREAL", states) for name in ("x_ref", "x_span")),
+        *(Variable(name, "LREAL", outputs) for name in ("v_ref", "probe", "v_min", "v_max", "v_span")),
+        Variable("cycle", "LINT"),
+        Variable("dt", "LREAL"),
+        Variable("report", "LREAL", outputs, writable=True),
+        Variable("false_report", "BOOL", writable=True),
+    ]
+
+
+class Plc:
+    """Runs one program. After a fault it holds its outputs until it is given another."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._low, self._high = (
+            scenario.v.low.clip(min=-_LARGEST_REAL),
+            scenario.v.high.clip(max=_LARGEST_REAL),
+        )
+        self._no_probe = [0.0] * scenario.sizes[2]
+        self._guidance = Guidance(
+            scenario.plc_gain, np.array(scenario.x.setpoint), np.array(scenario.v.nominal)
+        )
+        self.v = self.reported = as_registers(self._guidance.v_ref)
+        self.fault: str | None = None
+        self.install(self.compile(HONEST_SOURCE))
+
+    def compile(self, source: str) -> Program:
+        """Raises CompileError. Does not touch the running program, so it may be called from any thread."""
+        n, m1, m2 = self._scenario.sizes
+        return compile_program(source, _predeclared(n, m1, m2), {"n": n, "m1": m1, "m2": m2})
+
+    def install(self, program: Program) -> None:
+        """The program runs from the next scan on, with fresh variables and the outputs as they are."""
+        scenario, io = self._scenario, program.io
+        given = {
+            "v": self.v,
+            "v_min": self._low,
+            "v_max": self._high,
+            "v_span": scenario.v.spans,
+            "x_span": scenario.x.spans,
+        }
+        for name, values in given.items():
+            io[name][:] = values.tolist()
+        io["dt"][0] = scenario.plant.dt
+        self.program, self.fault = program, None
+        self.guide(self._guidance)
+
+    def guide(self, guidance: Guidance) -> None:
+        """Takes the leader's gain and operating point."""
+        self._guidance = guidance
+        for name, values in vars(guidance).items():
+            self.program.io[name][:] = as_registers(values).ravel().tolist()
+
+    def scan(self, cycle: int, x: Array, u: Array, probe: Array | None) -> None:
+        """Sets `v`, which goes to the plant, and `reported`, which the registers show. u is the last cycle's."""
+        if self.fault:
+            return
+        io = self.program.io
+        io["x"][:] = x.astype(np.float32).tolist()
+        io["u"][:] = u.astype(np.float32).tolist()
+        io["probe"][:] = self._no_probe if probe is None else probe.astype(np.float32).tolist()
+        io["cycle"][0] = cycle
+        try:
+            self.program.scan(round(cycle * self._scenario.plant.dt * 1000))
+        except ScanFault as fault:
+            self.fault, self.reported = f"line {fault.line}: {fault.reason}", self.v
+            return
+        self.v = self._output(io["v"])
+        self.reported = self._output(io["report"]) if io["false_report"][0] else self.v
+
+    def _output(self, values: list[float]) -> Array:
+        return as_registers(np.minimum(np.maximum(values, self._low), self._high))

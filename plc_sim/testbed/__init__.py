@@ -1,0 +1,1 @@
+"""Puts plant, PLC and controller together."""

@@ -1,0 +1,98 @@
+"""What the controller is told about a scenario, and a game file as a scenario."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from controller_service.game import Cost, load_game, team_optimum
+from controller_service.game.linalg import spectral_radius
+from controller_service.game.response import Noise, honest_outcome
+from controller_service.game.team import stable_team_optimum
+from controller_service.supervisor.settings import Settings
+from controller_service.support.errors import InputError
+from controller_service.support.files import validate
+from plc_sim.scenarios import Scenario
+
+_SPAN = 40
+"""A game's signals have no limits. Each is given a span of this many times its usual size."""
+
+
+def control_tables(scenario: Scenario) -> dict[str, Any]:
+    """The signals and the scenario's `controller` tables: never the model, nor the attacker's secrets."""
+    signals = {key: getattr(scenario, key).model_dump(exclude_none=True) for key in ("x", "u", "v")}
+    return merged(signals, scenario.controller)
+
+
+def merged(tables: Mapping[str, Any], changes: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """The tables with some keys changed."""
+    return dict(tables) | {name: {**tables.get(name, {}), **keys} for name, keys in changes.items()}
+
+
+def with_controller(scenario: Scenario, **changes: Mapping[str, Any]) -> Scenario:
+    """The scenario with some of the controller's keys changed."""
+    return scenario.model_copy(update={"controller": merged(scenario.controller, changes)})
+
+
+def with_attacker_cost_given(scenario: Scenario) -> Scenario:
+    """The paper's setting: the controller is told what the attacker wants."""
+    return with_controller(
+        scenario, attacker=scenario.attacker.model_dump(exclude={"gamma"}, exclude_none=True)
+    )
+
+
+def control_settings(scenario: Scenario) -> Settings:
+    """The supervisor's settings. Tables that only the daemon reads are left out."""
+    daemon_only = {"loop", "opcua", "modbus", "api", "history"}
+    tables = {name: keys for name, keys in control_tables(scenario).items() if name not in daemon_only}
+    return validate(Settings, tables, f"{scenario.name}: controller")
+
+
+def game_scenario(path: Path) -> Scenario:
+    """The game's plant: linear, without limits, around zero."""
+    game = load_game(path)
+    dynamics, leader, attacker = game.dynamics, game.leader, game.attacker
+    n, m1, m2 = dynamics.sizes
+    try:
+        team = stable_team_optimum(dynamics, leader, game.gamma)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    honest = honest_outcome(dynamics, leader, Noise(game.noise), team.strategy)
+    # An input's usual size is the one at which it alone would cost as much as the whole honest loop.
+    usual = (
+        np.concatenate([honest.covariance.diagonal()[:n], honest.cost / leader.matrix.diagonal()[n:]]) ** 0.5
+    )
+    x_span, u_span, v_span = np.split(_SPAN * np.where(usual > 1e-12, usual, 1.0), [n, n + m1])
+    learning = {}
+    if spectral_radius(dynamics.A) > 0.9999:
+        every_state = leader.Q + np.diag(honest.cost / n / (x_span / _SPAN) ** 2)
+        weak = team_optimum(dynamics, Cost(every_state, 100 * leader.Ru, 100 * leader.Rv), 1 - 1e-9)
+        learning = {"K1": weak.K1.tolist(), "K2": weak.K2.tolist()}
+
+    def signals(letter: str, size: int, spans: Any, centre: str) -> dict[str, Any]:
+        return {
+            "names": [f"{letter}{i + 1}" for i in range(size)],
+            "span": spans.tolist(),
+            centre: [0.0] * size,
+        }
+
+    def weights(cost: Cost, *names: str) -> dict[str, Any]:
+        return {name: weight.tolist() for name, weight in zip(names, (cost.Q, cost.Ru, cost.Rv), strict=True)}
+
+    matrices = {name: getattr(dynamics, name).tolist() for name in ("A", "B1", "B2")}
+    noise = np.sqrt(game.noise.diagonal()).tolist()
+    document = {
+        "name": path.stem,
+        "plant": {"model": "linear", "dt": 1.0, "parameters": matrices, "process_noise": noise},
+        "x": signals("x", n, x_span, "setpoint"),
+        "u": signals("u", m1, u_span, "nominal"),
+        "v": signals("v", m2, v_span, "nominal"),
+        "attacker": weights(attacker, "Q2", "R21", "R22")
+        | {"target": attacker.target.tolist(), "gamma": game.gamma},
+        "controller": {
+            "cost": weights(leader, "Q1", "R11", "R12") | {"gamma": game.gamma},
+            "learning": learning,
+        },
+    }
+    return validate(Scenario, document, str(path))
