@@ -22,9 +22,7 @@ def incentive_gain(strategy: Strategy, leader: Cost) -> float:
     """sqrt(Σ_j ‖R11^½ M_j R12^−½‖²_F): how hard the leader pushes per unit of deviation, free of units."""
     energy = strategy.M.T @ leader.Ru @ strategy.M
     if strategy.memory:
-        energy = (
-            energy + strategy.L.T @ lyapunov(strategy.F, strategy.C.T @ leader.Ru @ strategy.C) @ strategy.L
-        )
+        energy = energy + strategy.L.T @ lyapunov(strategy.F, strategy.C.T @ leader.Ru @ strategy.C) @ strategy.L
     return float(np.sqrt(max(0.0, np.trace(np.linalg.solve(leader.Rv, energy)))))
 
 
@@ -55,9 +53,7 @@ class Compliance:
         curvature = np.trace(np.linalg.solve(game.leader.Rv, H2[n + 1 + m1 :, n + 1 + m1 :]))
         self._weight = square_root(moment / np.outer(unit, unit))
         self._loop = loop * unit / unit[:, None]
-        honest_cost = np.sum(
-            game.leader.matrix * (under_policy(team.K) @ moment[:n, :n] @ under_policy(team.K).T)
-        )
+        honest_cost = np.sum(game.leader.matrix * (under_policy(team.K) @ moment[:n, :n] @ under_policy(team.K).T))
         self._G1, self._G2 = np.split(G * unit / (curvature * np.sqrt(honest_cost or 1.0)), [m1])
 
     def static(self) -> Strategy:
@@ -97,9 +93,7 @@ def _second_moment(game: Game, loop: Array) -> Array:
     if (moment.diagonal() <= 0).any():
         B = game.dynamics.step[:, len(loop) :]
         by_input = B @ np.linalg.solve(game.leader.matrix[len(loop) :, len(loop) :], B.T)
-        shaken = lyapunov(
-            loop.T, by_input + np.diag(np.divide(1, weights, where=weights > 0, out=0 * weights))
-        )
+        shaken = lyapunov(loop.T, by_input + np.diag(np.divide(1, weights, where=weights > 0, out=0 * weights)))
         moment = moment + 1e-4 * (np.sum(game.leader.Q * moment) or 1.0) * shaken
         moment = moment + np.diag(moment.diagonal() <= 0)
     return np.asarray(block_diag(moment, 1.0))

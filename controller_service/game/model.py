@@ -86,13 +86,7 @@ class Game:
     """
 
     def __init__(
-        self,
-        dynamics: Dynamics,
-        *,
-        leader: Cost,
-        attacker: Cost,
-        gamma: float,
-        noise: ArrayLike | None = None,
+        self, dynamics: Dynamics, *, leader: Cost, attacker: Cost, gamma: float, noise: ArrayLike | None = None
     ) -> None:
         leader.check_sizes(dynamics.sizes)
         attacker.check_sizes(dynamics.sizes)
@@ -143,9 +137,7 @@ class Strategy:
 
     def same_as(self, other: "Strategy") -> bool:
         """Whether all the matrices are equal."""
-        return self is other or all(
-            np.array_equal(value, vars(other)[name]) for name, value in vars(self).items()
-        )
+        return self is other or all(np.array_equal(value, vars(other)[name]) for name, value in vars(self).items())
 
     def as_dict(self) -> dict[str, Any]:
         """Matrices as lists of rows; F, L and C are [] without memory."""

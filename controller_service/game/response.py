@@ -127,9 +127,7 @@ def outcome(dynamics: Dynamics, leader: Cost, noise: Noise, strategy: Strategy, 
 
 def honest_outcome(dynamics: Dynamics, leader: Cost, noise: Noise, strategy: Strategy) -> Outcome:
     """The outcome with d = 0."""
-    return outcome(
-        dynamics, leader, noise, strategy, np.zeros((dynamics.m2, dynamics.n + strategy.memory + 1))
-    )
+    return outcome(dynamics, leader, noise, strategy, np.zeros((dynamics.m2, dynamics.n + strategy.memory + 1)))
 
 
 def damage_removed(honest: float, undefended: float, defended: float) -> float | None:

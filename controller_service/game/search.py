@@ -9,14 +9,7 @@ import numpy as np
 
 from controller_service.game.incentive import Compliance, check_delay, compact, incentive_gain
 from controller_service.game.model import Game, Strategy
-from controller_service.game.response import (
-    Noise,
-    Outcome,
-    best_response,
-    damage_removed,
-    honest_outcome,
-    outcome,
-)
+from controller_service.game.response import Noise, Outcome, best_response, damage_removed, honest_outcome, outcome
 from controller_service.game.team import TeamOptimum, stable_team_optimum
 from controller_service.support.arrays import Array
 from controller_service.support.errors import InputError
@@ -97,9 +90,7 @@ class Search:
         """A candidate beside the honest and the undefended loop."""
         costs = (self.honest.cost, self.undefended.outcome.cost, candidate.outcome.cost)
         exact = self.compliance.is_exact(candidate.strategy)
-        return Prediction(
-            exact, candidate.gain, candidate.outcome.spectral_radius, *costs, damage_removed(*costs)
-        )
+        return Prediction(exact, candidate.gain, candidate.outcome.spectral_radius, *costs, damage_removed(*costs))
 
     def candidates(self, max_gain: float, delay: int) -> Iterator[Candidate]:
         """Incentives with memory that keep within the gain budget and are safely stable."""
@@ -151,11 +142,7 @@ def predict(game: Game, strategy: Strategy) -> Prediction:
 
 
 def design(
-    game: Game,
-    *,
-    incentive: Literal["auto", "static", "memory"] = "auto",
-    max_gain: float = 10.0,
-    delay: int = 0,
+    game: Game, *, incentive: Literal["auto", "static", "memory"] = "auto", max_gain: float = 10.0, delay: int = 0
 ) -> Design:
     """The strategy for a known game.
 
@@ -178,9 +165,7 @@ def design(
         chosen = search.gentlest_best(list(search.candidates(max_gain, delay)))
     prediction = search.prediction(chosen)
     kind = "memory" if chosen.strategy.memory else "static" if chosen.strategy.M.any() else "none"
-    return Design(
-        chosen.strategy, kind, team.P, prediction, tuple(_warnings(prediction, incentive, max_gain))
-    )
+    return Design(chosen.strategy, kind, team.P, prediction, tuple(_warnings(prediction, incentive, max_gain)))
 
 
 def _warnings(prediction: Prediction, incentive: str, max_gain: float) -> Iterator[str]:

@@ -68,9 +68,7 @@ def team_optimum(dynamics: Dynamics, cost: Cost, gamma: float) -> TeamOptimum:
             K, P = optimal_gain(dynamics.step, cost.matrix, gamma)
     except np.linalg.LinAlgError:
         raise InputError("the plant cannot be stabilised: no input moves one of its unstable modes") from None
-    return TeamOptimum(
-        K[: dynamics.m1], K[dynamics.m1 :], P, spectral_radius(dynamics.step @ under_policy(K))
-    )
+    return TeamOptimum(K[: dynamics.m1], K[dynamics.m1 :], P, spectral_radius(dynamics.step @ under_policy(K)))
 
 
 def stable_team_optimum(dynamics: Dynamics, cost: Cost, gamma: float) -> TeamOptimum:

@@ -67,14 +67,12 @@ def _q_function_forms(loop: Loop, policy: Array, gamma: float, directions: Array
     follow = np.vstack([np.eye(states), policy])
     pushes = np.eye(loop.step.shape[1])[:, states:]
     m2, paths = pushes.shape[1], np.hstack([pushes, directions])
-    history, advance = [], np.sqrt(gamma) * follow @ loop.step
+    history: list[Array] = []
+    advance = np.sqrt(gamma) * follow @ loop.step
     while len(history) < 2000:
         history.append(loop.signals @ paths)
         paths = advance @ paths
-        if (
-            np.abs(history[-1][:, :m2]).max() * gamma ** (len(history) / 2)
-            < 1e-7 * np.abs(history[0][:, :m2]).max()
-        ):
+        if np.abs(history[-1][:, :m2]).max() * gamma ** (len(history) / 2) < 1e-7 * np.abs(history[0][:, :m2]).max():
             break
     signals = np.array(history)
     return np.tensordot(signals[:, :, :m2], signals[:, :, m2:], axes=(0, 0)).transpose(1, 3, 0, 2)
@@ -103,9 +101,7 @@ def _solve(equations: Array, scale: Array, unknowns: _Unknowns) -> Array:
     return np.array(solution.x)
 
 
-def infer_cost(
-    dynamics: Dynamics, leader: Cost, gamma: float, answers: Sequence[Answer], spread: Array
-) -> Inference:
+def infer_cost(dynamics: Dynamics, leader: Cost, gamma: float, answers: Sequence[Answer], spread: Array) -> Inference:
     """The cost, with trace R22 = 1, that best explains the answers. `spread` is each state's usual size."""
     n, m1, m2 = dynamics.sizes
     stage = float(leader.Q.diagonal() @ spread**2) / n or 1.0
@@ -126,19 +122,12 @@ def infer_cost(
         for loop, answer, root, policy in zip(loops, answers, roots, policies, strict=True):
             if policy is None:
                 continue
-            directions = np.hstack(
-                [np.vstack([root, answer.D @ root]), np.eye(len(root) + m2)[:, -m2:] * d_unit]
-            )
-            rows = (
-                unknowns.coefficients(_q_function_forms(loop, policy, gamma, directions))
-                * d_unit[:, None, None]
-            )
+            directions = np.hstack([np.vstack([root, answer.D @ root]), np.eye(len(root) + m2)[:, -m2:] * d_unit])
+            rows = unknowns.coefficients(_q_function_forms(loop, policy, gamma, directions)) * d_unit[:, None, None]
             scales.append(np.trace(rows[:, -m2:]) / m2)
             # Dividing by the curvature turns each residual into an error in d.
             curvature = rows[:, -m2:] @ values / (scales[0] @ values)
-            equations.append(
-                np.linalg.solve(curvature, rows[:, :-m2].reshape(m2, -1)).reshape(-1, len(values))
-            )
+            equations.append(np.linalg.solve(curvature, rows[:, :-m2].reshape(m2, -1)).reshape(-1, len(values)))
         values = _solve(np.vstack(equations) / usual, scales[0], unknowns)
         cost = _as_cost(unknowns.matrix(values), n, m1)
         responses = [loop.best_law(cost, gamma) for loop in loops]

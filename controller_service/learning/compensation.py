@@ -53,9 +53,7 @@ def _shift_register(habit: Habit) -> tuple[Array, Array]:
     return np.eye(memory, k=-m2), np.eye(memory, m2)
 
 
-def compensate(
-    dynamics: Dynamics, drift: Array, leader: Cost, base: Strategy, habit: Habit, delay: int
-) -> Strategy:
+def compensate(dynamics: Dynamics, drift: Array, leader: Cost, base: Strategy, habit: Habit, delay: int) -> Strategy:
     """The leader's best response to the habit. `drift` is the predictor's constant; z holds the past d.
 
     Raises LinAlgError where the leader's inputs cannot stabilise the plant against this PLC.
@@ -83,11 +81,7 @@ def blend(base: Strategy, compensation: Strategy, share: float) -> Strategy:
     """Part of the way from no defence to the compensation."""
     K1 = base.K1 + share * (compensation.K1 - base.K1)
     return replace(
-        compensation,
-        K1=K1,
-        M=share * compensation.M,
-        C=share * compensation.C,
-        offset=share * compensation.offset,
+        compensation, K1=K1, M=share * compensation.M, C=share * compensation.C, offset=share * compensation.offset
     )
 
 

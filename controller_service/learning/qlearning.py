@@ -132,21 +132,13 @@ def learn_team_with(
     return LearnedTeam(K[:m1], K[m1:], H, symmetric(under_policy(K).T @ H @ under_policy(K)), report)
 
 
-def learn_team(
-    samples: Samples, cost: Cost, gamma: float, *, estimator: Estimator = "projected"
-) -> LearnedTeam:
+def learn_team(samples: Samples, cost: Cost, gamma: float, *, estimator: Estimator = "projected") -> LearnedTeam:
     """Algorithm 1: the team optimum for the leader's cost."""
     return learn_team_with(None, samples, cost, gamma, estimator)
 
 
 def learn_incentive(
-    samples: Samples,
-    attacker: Cost,
-    gamma: float,
-    *,
-    K1: ArrayLike,
-    K2: ArrayLike,
-    estimator: Estimator = "projected",
+    samples: Samples, attacker: Cost, gamma: float, *, K1: ArrayLike, K2: ArrayLike, estimator: Estimator = "projected"
 ) -> LearnedIncentive:
     """Algorithm 2: evaluates the attacker's cost under the fixed team policy, then solves G1ᵀ M = −G2ᵀ."""
     n, m1, m2 = samples.sizes

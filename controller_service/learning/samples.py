@@ -71,7 +71,7 @@ def excitation(regressors: Array, names: list[str], least: float = _LEAST_EXCITA
         if size <= 1e-12 * level:
             raise InputError(f"the data is not excited: {name} never changes")
     standard = (regressors - regressors.mean(axis=0)) / (spread * np.sqrt(len(regressors)))
-    triangle = np.linalg.qr(standard, mode="r")
+    triangle = np.asarray(np.linalg.qr(standard, mode="r"))
     smallest = float(np.linalg.svd(triangle, compute_uv=False)[-1])
     if smallest < least:
         name = names[int(np.abs(triangle.diagonal()).argmin())]

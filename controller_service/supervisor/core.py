@@ -66,7 +66,7 @@ class Supervisor:
         self.settings = self.learner.settings = settings
         self.screen = Screen(settings)
         self._n, self._m1, _ = settings.sizes
-        self._u_low, self._u_high = settings.u.low, settings.u.high
+        self.u_limits = self._u_low, self._u_high = settings.u.low, settings.u.high
         self._v_low, self._v_high = settings.v.low, settings.v.high
         self._v_inside = (self._v_low + 1e-4 * settings.v.spans, self._v_high - 1e-4 * settings.v.spans)
         self._input_spans = np.concatenate([settings.u.spans, settings.v.spans])
@@ -114,9 +114,7 @@ class Supervisor:
         gap = self._close(before, x, observation.applied_u) if before else None
         error = x - self._x_ref
         team_v = self._v_ref - self.base.K2 @ error
-        target_v = np.minimum(
-            np.maximum(team_v if probe is None else team_v + probe, self._v_low), self._v_high
-        )
+        target_v = np.minimum(np.maximum(team_v if probe is None else team_v + probe, self._v_low), self._v_high)
         self._without_gain = 0 if observation.has_gain else self._without_gain + 1
         if not 0 < self._without_gain <= _GAIN_GRACE:
             self._judge(v - target_v, probe, gap, before.probe if before else None)
@@ -139,9 +137,7 @@ class Supervisor:
         signals = np.concatenate([x, self.u, v])
         deviations = signals - self.point
         cost = float(deviations @ self._weights @ deviations)
-        self.last = Cycle(
-            observation.cycle, signals, target_v, probe, self._leader_probe is not None, cost, true_v
-        )
+        self.last = Cycle(observation.cycle, signals, target_v, probe, self._leader_probe is not None, cost, true_v)
         if automatic and defence and not defence.case.reconstructed:
             defence.record(error, d, self.u - self._u_ref, self._is_free(v), cost)
         self._prepare_next(x, d, automatic)
@@ -163,9 +159,7 @@ class Supervisor:
         defence.listen(error, d, True)
         defence.record(error, d, u, True, float(deviations @ self._weights @ deviations))
 
-    def _judge(
-        self, deviation: Array, probe: Array | None, gap: Array | None, last_probe: Array | None
-    ) -> None:
+    def _judge(self, deviation: Array, probe: Array | None, gap: Array | None, last_probe: Array | None) -> None:
         watch = self.watch
         compromised, lying = watch.compromised, watch.lying
         watch.judge(deviation, probe, gap, last_probe)
@@ -178,9 +172,7 @@ class Supervisor:
             self.outbox.report("compromised", f"The PLC was found compromised{early}: {cause}.", alarm=True)
             self.learner.distrust()
         elif compromised and not watch.compromised:
-            self.outbox.report(
-                "cleared", "The PLC is honest again: it is quiet and has followed a challenge."
-            )
+            self.outbox.report("cleared", "The PLC is honest again: it is quiet and has followed a challenge.")
             self.learner.trust()
 
     def _apply(self, deviation: Array) -> None:
@@ -262,9 +254,7 @@ class Supervisor:
         if first and knowledge.complete:
             self.watch.deviation.calibrate()
         if not knowledge.complete and not self.watch.compromised and self.defence is None:
-            message = (
-                "The PLC's reported outputs do not move the plant: its registers lie, or probing is too weak."
-            )
+            message = "The PLC's reported outputs do not move the plant: its registers lie, or probing is too weak."
             self.outbox.report("compromised", message, alarm=True)
         self.defence = None
 
@@ -279,9 +269,7 @@ class Supervisor:
             self.defence.advance()
 
     def _update_mode(self) -> None:
-        automatic = (
-            self.defence.mode if self.defence else Mode.NOMINAL if self.learner.trained else Mode.LEARNING
-        )
+        automatic = self.defence.mode if self.defence else Mode.NOMINAL if self.learner.trained else Mode.LEARNING
         mode = self.overrides.mode or automatic
         if mode is not self.mode:
             previous, self.mode = self.mode, mode
@@ -292,26 +280,18 @@ class Supervisor:
     def explanation(self) -> str:
         """What the controller believes and does, in a sentence."""
         overrides, safety = self.overrides, self.settings.safety
-        doing = {
-            "fallback": "u is at its fallback value",
-            "hold": "u is held",
-            "regulate": "u only regulates",
-        }
+        doing = {"fallback": "u is at its fallback value", "hold": "u is held", "regulate": "u only regulates"}
         if overrides.fault:
             return f"The data cannot be used ({overrides.fault}), so {doing[safety.on_bad_data]} until it returns."
         if overrides.trip:
-            return (
-                f"Tripped because {overrides.trip}; {doing[safety.on_trip]} until the trip is acknowledged."
-            )
+            return f"Tripped because {overrides.trip}; {doing[safety.on_trip]} until the trip is acknowledged."
         if overrides.operator is Mode.MANUAL:
             return "The operator sets u."
         if overrides.operator:
             return f"The operator asked for safe mode, so {doing[safety.on_bad_data]}."
         if self.compromised:
             belief = "The PLC is compromised" + (" and its registers lie" if self.watch.lying else "")
-            belief = (
-                belief if self.learner.trained else "The PLC was compromised before learning had finished"
-            )
+            belief = belief if self.learner.trained else "The PLC was compromised before learning had finished"
             if not self.settings.defence.enabled:
                 return f"{belief}, and the defence is switched off."
             return f"{belief}: {self.defence.explanation if self.defence else 'collecting samples to compensate with'}."
@@ -320,4 +300,6 @@ class Supervisor:
             return f"The PLC is honest; regulating with the learned gain{refining}."
         if failure := self.learner.last_failure:
             return f"Still learning the plant, because {failure}."
-        return f"Learning the plant by probing: {self.learner.store.probed} of {self.settings.learning.samples} samples."
+        return (
+            f"Learning the plant by probing: {self.learner.store.probed} of {self.settings.learning.samples} samples."
+        )

@@ -65,9 +65,7 @@ class Defence:
         self._waited += 1
         if free and self._listener.changed(np.concatenate([x, self.z, [1.0]]), d):
             # The PLC's copy of z has run since it changed, a few cycles ago.
-            since = [row[2] for row in self._rows][
-                len(self._rows) - min(self._listener.suspect_for - 1, 20) :
-            ]
+            since = [row[2] for row in self._rows][len(self._rows) - min(self._listener.suspect_for - 1, 20) :]
             self._enforce(self.offer)
             for earlier in since:
                 self.z = self.plan.strategy.F @ self.z + self.plan.strategy.L @ earlier
@@ -80,16 +78,14 @@ class Defence:
                 self._enforce(self.offer)
             elif len(self._rows) == self._rows.maxlen:
                 self.offer = None
-                self._outbox.report(
-                    "defence", "The PLC ignored the announced strategy, which was never enforced."
-                )
+                self._outbox.report("defence", "The PLC ignored the announced strategy, which was never enforced.")
                 self._review(Ending.IGNORED)
 
     def output(self, x: Array, d: Array | None) -> Array:
         """u for this cycle; d is None where it is not known yet. Rolls back before a wild output is used."""
         strategy, limits = self.plan.strategy, self.plan.limits
         push = strategy.C @ self.z if d is None else strategy.C @ self.z + strategy.M @ d
-        if limits.low is not None:
+        if limits.low is not None and limits.high is not None:
             if push @ self.case.settings.leader.Ru @ push > limits.push:
                 return self._roll_back("its output left the predicted range", x)
             if (x < limits.low).any() or (x > limits.high).any():
@@ -111,9 +107,7 @@ class Defence:
         if self._age >= self._skip + self.case.settings.window and len(self._rows) == self._rows.maxlen:
             if not self.offer:
                 self._review(Ending.FULL)
-        elif (
-            runaway and self.plan.limits.low is None and len(self._rows) > len(x) + 4 and self._far_out(cost)
-        ):
+        elif runaway and self.plan.limits.low is None and len(self._rows) > len(x) + 4 and self._far_out(cost):
             self._next_runaway_check = self._age + max(10, self._age // 2)
             self._review(Ending.RUNAWAY)
 
@@ -133,9 +127,7 @@ class Defence:
         self.dossier = decision.dossier
         if decision.listen_to is not None:
             self.offer, self._listener, self._waited = decision.plan, Listener(decision.listen_to), 0
-            self._outbox.report(
-                "strategy", f"Announced a strategy ({decision.plan.kind}).", **self.announced.as_dict()
-            )
+            self._outbox.report("strategy", f"Announced a strategy ({decision.plan.kind}).", **self.announced.as_dict())
         elif not decision.plan.strategy.same_as(self.plan.strategy):
             leaves_offer = decision.plan.kind is Kind.PLAIN
             self._enforce(decision.plan, skip=self.dossier.patience if leaves_offer else 0)
@@ -158,9 +150,7 @@ class Defence:
             self._skip = self._age
         window = Window(*map(np.array, zip(*rows, strict=True)))
         work = partial(review, self.case, self.dossier, self.plan, window, ending)
-        self._job = (
-            self._outbox.submit(work, lead_time=1) if ending is Ending.RUNAWAY else self._outbox.submit(work)
-        )
+        self._job = self._outbox.submit(work, lead_time=1) if ending is Ending.RUNAWAY else self._outbox.submit(work)
 
     def _enforce(self, plan: Plan, skip: int = 0) -> None:
         if plan is not self.plan:

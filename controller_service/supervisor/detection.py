@@ -58,9 +58,7 @@ class DeviationTest:
         """Follows a new gain, which passes on more or less of the sensors' noise."""
         detection = settings.detection
         floor = detection.resolution * settings.v.spans
-        self._bound = np.sqrt(
-            2 * ((K2 * detection.sensor_noise * settings.x.spans) ** 2).sum(axis=1) + floor**2
-        )
+        self._bound = np.sqrt(2 * ((K2 * detection.sensor_noise * settings.x.spans) ** 2).sum(axis=1) + floor**2)
         self._settings, self._K2 = settings, K2
         mean, spread = (0.0, 1.0) if self.calibration is None else self.calibration
         self.spread: list[float] = (detection.margin * np.maximum(spread * self._bound, floor)).tolist()
@@ -72,9 +70,7 @@ class DeviationTest:
         self.expect(self._settings, self._K2)
 
     def update(self, deviation: list[float], trusted: bool) -> bool:
-        alarm = self.cusum.update(
-            [(d - m) / s for d, m, s in zip(deviation, self._mean, self.spread, strict=True)]
-        )
+        alarm = self.cusum.update([(d - m) / s for d, m, s in zip(deviation, self._mean, self.spread, strict=True)])
         if self._gathered is not None:
             if alarm or not trusted:
                 self._gathered.clear()
@@ -83,10 +79,7 @@ class DeviationTest:
             if len(self._gathered) >= _CALIBRATION + 20:
                 # The latest cycles may be the start of an attack that has not raised the alarm yet.
                 shares = np.array(self._gathered[:_CALIBRATION]) / self._bound
-                self.calibration, self._gathered = (
-                    np.array([shares.mean(axis=0), 1.1 * shares.std(axis=0)]),
-                    None,
-                )
+                self.calibration, self._gathered = (np.array([shares.mean(axis=0), 1.1 * shares.std(axis=0)]), None)
                 self.expect(self._settings, self._K2)
         return alarm
 

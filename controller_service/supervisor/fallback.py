@@ -17,9 +17,7 @@ _WORTH_CHANGING = 0.03
 def loop_radius(case: Case, strategy: Strategy, habit: Habit) -> float:
     """The spectral radius of the plant under the strategy, against the habit's feedback."""
     n, m2 = case.dynamics.n, case.dynamics.m2
-    settled = np.linalg.lstsq(
-        np.eye(m2) - habit.lags @ np.tile(np.eye(m2), (habit.lags.shape[1] // m2, 1)), habit.D
-    )[0]
+    settled = np.linalg.lstsq(np.eye(m2) - habit.lags @ np.tile(np.eye(m2), (habit.lags.shape[1] // m2, 1)), habit.D)[0]
     feedback = settled if np.abs(settled).sum() < 3 * np.abs(habit.D).sum() else habit.D
     law = np.zeros((m2, n + strategy.memory + 1))
     law[:, :n] = feedback
@@ -58,17 +56,15 @@ def compensation(case: Case, window: Window, in_force: Plan) -> Plan:
         pass
     chosen, lowest = base, cost(base)
     costs = [cost(strategy) for strategy in contenders]
-    for index in ([0] if in_force.kind is Kind.COMPENSATION else []) + sorted(
-        range(len(costs)), key=costs.__getitem__
-    )[:1]:
+    for index in ([0] if in_force.kind is Kind.COMPENSATION else []) + sorted(range(len(costs)), key=costs.__getitem__)[
+        :1
+    ]:
         if costs[index] < (1 - _WORTH_CHANGING) * lowest:
             chosen, lowest = contenders[index], costs[index]
 
     plan = Plan(Kind.COMPENSATION, chosen, "", settled=True)
     if math.isinf(lowest):
-        return replace(
-            plan, explanation="the leader's inputs cannot stabilise the plant against it", damage=1.0
-        )
+        return replace(plan, explanation="the leader's inputs cannot stabilise the plant against it", damage=1.0)
     if not knowledge.complete:
         return replace(plan, explanation="compensating; with no honest period, the damage cannot be measured")
     honest = replay.cost(replay.run(base, None))
@@ -77,9 +73,5 @@ def compensation(case: Case, window: Window, in_force: Plan) -> Plan:
         return replace(plan, explanation="it does no measurable damage so far")
     share = float(np.clip((lowest - honest) / damage, 0, 1)) if math.isfinite(damage) else 0.0
     if chosen is base:
-        return replace(
-            plan, explanation="the leader's inputs cannot offset it, so all the damage remains", damage=1.0
-        )
-    return replace(
-        plan, explanation=f"compensating, and about {share:.0%} of the damage remains", damage=share
-    )
+        return replace(plan, explanation="the leader's inputs cannot offset it, so all the damage remains", damage=1.0)
+    return replace(plan, explanation=f"compensating, and about {share:.0%} of the damage remains", damage=share)

@@ -98,10 +98,8 @@ def _unprobed(samples: Samples, settings: Settings) -> NDArray[np.bool_]:
     """Which of v merely follow the state, so that their effect cannot be told from the state's."""
     others = with_constant(np.hstack([samples.x, samples.u]))
     own = np.linalg.norm(samples.v - others @ regress(others, samples.v), axis=0)
-    asked = (
-        settings.learning.probing * settings.v.spans * np.sqrt(min(len(samples), settings.learning.samples))
-    )
-    return own < 0.1 * asked
+    asked = settings.learning.probing * settings.v.spans * np.sqrt(min(len(samples), settings.learning.samples))
+    return np.asarray(own < 0.1 * asked)
 
 
 def _without_effect(predictor: Predictor) -> NDArray[np.bool_]:
@@ -133,34 +131,24 @@ def learn_plant(rows: Array, settings: Settings, previous: Knowledge | None, set
     samples, leader = as_samples(rows, settings.sizes), settings.leader
     if (unprobed := _unprobed(samples, settings)).any():
         name = settings.v.names[int(unprobed.argmax())]
-        raise InputError(
-            f"the PLC ignores the probing of {name}, so its effect on the plant cannot be learned"
-        )
+        raise InputError(f"the PLC ignores the probing of {name}, so its effect on the plant cannot be learned")
     predictor = fit_predictor(samples)
     if _without_effect(predictor).all():
         raise NoEffectError("the PLC's reported outputs have no measurable effect on the plant")
     point = operating_point(predictor, settings, previous.point if previous else settings.point)
     predictor = predictor.about(point)
-    learned = learn_team_with(
-        predictor, samples.about(point), leader, settings.cost.gamma, settings.learning.estimator
-    )
+    learned = learn_team_with(predictor, samples.about(point), leader, settings.cost.gamma, settings.learning.estimator)
     if not learned.report.converged:
         raise InputError(f"the Q-function did not converge in {learned.report.iterations} iterations")
     K = np.vstack([learned.K1, learned.K2])
     if (radius := spectral_radius(predictor.dynamics.step @ under_policy(K))) >= 1:
-        raise InputError(
-            f"the gain would leave the plant unstable (spectral radius {radius:.4f}); raise cost.gamma"
-        )
+        raise InputError(f"the gain would leave the plant unstable (spectral radius {radius:.4f}); raise cost.gamma")
     if not (excess := _expected_excess(predictor, settings, K)) <= _MAX_EXCESS:
-        raise InputError(
-            "the samples leave the gain too uncertain; more samples or stronger probing will help"
-        )
+        raise InputError("the samples leave the gain too uncertain; more samples or stronger probing will help")
 
     strategy = Strategy.undefended(learned.K1, learned.K2)
     if previous and np.array_equal(previous.point, point):
-        old, new = (
-            _mean_cost(predictor.dynamics, leader, predictor.residual, k) for k in (previous.team.K, K)
-        )
+        old, new = (_mean_cost(predictor.dynamics, leader, predictor.residual, k) for k in (previous.team.K, K))
         strategy = previous.strategy if abs(old - new) < _WORTH_ADOPTING * new else strategy
     recent = rows[rows[:, 0] >= settled_from]
     motion = None

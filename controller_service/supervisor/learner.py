@@ -102,7 +102,10 @@ class Learner:
             return False
         self.knowledge, self.last_failure = result, None
         if result.complete:
-            self.probing &= result.excess > _GOOD_ENOUGH and self.store.probed < _MOST_PROBED
+            if self.probing and (result.excess <= _GOOD_ENOUGH or self.store.probed >= _MOST_PROBED):
+                self.probing = False
+                message = f"Probing is over; the gain should cost about {result.excess:.1%} more than the optimum."
+                self._outbox.report("learned", message)
         elif self._trusted_up_to is None:
             # Only fresh probing can show that the PLC's outputs move the plant again.
             self.store.forget_after(0)
@@ -122,8 +125,6 @@ class Learner:
             self._schedule(_RETRY)
         elif self._trusted_up_to is None:
             previous = self.knowledge if self.trained else None
-            self._job = self._outbox.submit(
-                partial(_learn, rows, self.settings, previous, self._settled_from)
-            )
+            self._job = self._outbox.submit(partial(_learn, rows, self.settings, previous, self._settled_from))
         else:
             self._job = self._outbox.submit(partial(learn_without_plc, rows, self.settings, trust_v=True))

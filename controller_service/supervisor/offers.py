@@ -53,26 +53,16 @@ def probe(case: Case, dossier: Dossier) -> Plan | None:
     pattern = np.random.default_rng(number if m1 * m2 > 1 else 0).standard_normal((m1, m2))
     left, _, right = np.linalg.svd(pattern, full_matrices=False)
     sign = -1 if m1 * m2 == 1 and number % 2 else 1
-    direction = (
-        sign
-        * np.linalg.solve(np.linalg.cholesky(leader.Ru).T, left @ right)
-        @ np.linalg.cholesky(leader.Rv).T
-    )
+    direction = sign * np.linalg.solve(np.linalg.cholesky(leader.Ru).T, left @ right) @ np.linalg.cholesky(leader.Rv).T
     law = dossier.baseline.law.D
     undefended = case.outcome(case.knowledge.strategy, law)
     for size in _PROBE_GAIN * 0.7 ** np.arange(8):
         strategy = _static(case, size * direction)
         ignored = case.outcome(strategy, np.insert(law, [n] * strategy.memory, 0, axis=1))
-        diverges_anyway = (
-            math.isinf(undefended.cost) and ignored.spectral_radius < undefended.spectral_radius + 0.005
-        )
+        diverges_anyway = math.isinf(undefended.cost) and ignored.spectral_radius < undefended.spectral_radius + 0.005
         if diverges_anyway or (ignored.cost < 2 * undefended.cost and case.keeps_bounds(ignored, undefended)):
-            explanation = (
-                f"trying probing strategy {number + 1} of {probes_needed(case)} to learn what it wants"
-            )
-            return Plan(
-                Kind.PROBE, strategy, explanation, _limits(case, dossier.baseline, math.inf, headroom=5)
-            )
+            explanation = f"trying probing strategy {number + 1} of {probes_needed(case)} to learn what it wants"
+            return Plan(Kind.PROBE, strategy, explanation, _limits(case, dossier.baseline, math.inf, headroom=5))
     return None
 
 
@@ -105,11 +95,7 @@ def incentive(case: Case, dossier: Dossier, attacker: Cost, window: Window) -> t
     assert dossier.baseline is not None
     settings = case.settings
     game = Game(
-        case.dynamics,
-        leader=settings.leader,
-        attacker=attacker,
-        gamma=settings.cost.gamma,
-        noise=case.noise.process,
+        case.dynamics, leader=settings.leader, attacker=attacker, gamma=settings.cost.gamma, noise=case.noise.process
     )
     search = Search(game, case.knowledge.team, case.noise)
     budget = settings.defence.max_gain / 2**dossier.rollbacks

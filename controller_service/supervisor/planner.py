@@ -76,9 +76,7 @@ def _review_plain(case: Case, dossier: Dossier, trial: Trial, window: Window) ->
     elif dossier.changed_under_compensation:
         # It does listen after all, perhaps slowly, and has made use of the compensation.
         patience = dossier.patience * (3 if dossier.deaf else 1)
-        dossier = replace(
-            dossier, patience=patience, changed_under_compensation=False, exploits_compensation=True
-        )
+        dossier = replace(dossier, patience=patience, changed_under_compensation=False, exploits_compensation=True)
         dossier = replace(dossier, deaf=False, probes=0, trials=()) if dossier.deaf else dossier
     return _next_offer(case, replace(dossier, doubts=0), trial, window)
 
@@ -90,9 +88,7 @@ def _review_compensation(case: Case, dossier: Dossier, trial: Trial, window: Win
     changed = dossier.baseline is None or not follows(dossier.baseline.law, static)
     if changed and not unstable_without and is_steady(static, case.floor):
         if dossier.doubts:
-            return Decision(
-                replace(dossier, doubts=0, changed_under_compensation=True), case.plain(OBSERVING)
-            )
+            return Decision(replace(dossier, doubts=0, changed_under_compensation=True), case.plain(OBSERVING))
         return Decision(replace(dossier, doubts=1), compensation(case, window, trial.plan))
     return Decision(replace(dossier, doubts=0), compensation(case, window, trial.plan))
 
@@ -124,9 +120,7 @@ def withdrawn(dossier: Dossier, plan: Plan) -> Dossier:
 
 
 def _withdraw(case: Case, dossier: Dossier, trial: Trial) -> Decision:
-    return Decision(
-        withdrawn(dossier, trial.plan), case.plain(f"its behaviour changed; {OBSERVING}"), trial.law
-    )
+    return Decision(withdrawn(dossier, trial.plan), case.plain(f"its behaviour changed; {OBSERVING}"), trial.law)
 
 
 def _held(case: Case, dossier: Dossier, trial: Trial, window: Window | None) -> Plan:
@@ -150,12 +144,7 @@ def _best_trial(dossier: Dossier) -> Trial | None:
 def _next_offer(case: Case, dossier: Dossier, last: Trial, window: Window) -> Decision:
     assert dossier.baseline is not None
     harmless = dossier.baseline.damage < 0.02 * case.honest.cost
-    if (
-        harmless
-        or dossier.deaf
-        or dossier.rollbacks >= _MOST_ROLLBACKS
-        or dossier.incentives >= _MOST_INCENTIVES
-    ):
+    if harmless or dossier.deaf or dossier.rollbacks >= _MOST_ROLLBACKS or dossier.incentives >= _MOST_INCENTIVES:
         return _give_up(case, dossier, last, window)
     attacker = case.settings.attacker_cost(case.knowledge.point)
     while attacker is None and dossier.probes < offers.probes_needed(case):
@@ -182,12 +171,7 @@ def _next_offer(case: Case, dossier: Dossier, last: Trial, window: Window) -> De
 def _give_up(case: Case, dossier: Dossier, last: Trial, window: Window) -> Decision:
     """Ends the search with the best strategy measured, or else with compensation."""
     best = _best_trial(dossier)
-    if (
-        best
-        and _share(dossier, best.damage) < 0.85
-        and not dossier.deaf
-        and dossier.rollbacks < _MOST_ROLLBACKS
-    ):
+    if best and _share(dossier, best.damage) < 0.85 and not dossier.deaf and dossier.rollbacks < _MOST_ROLLBACKS:
         if best is last:
             return Decision(dossier, _held(case, dossier, best, window))
         return Decision(dossier, _held(case, dossier, best, None), last.law)

@@ -143,9 +143,7 @@ class Case:
 
     def replay(self, window: Window) -> Replay:
         (low, high), n = self.bounds, self.dynamics.n
-        return Replay(
-            self.dynamics, self.settings.leader, self.knowledge.strategy.K2, window, low[n:], high[n:]
-        )
+        return Replay(self.dynamics, self.settings.leader, self.knowledge.strategy.K2, window, low[n:], high[n:])
 
     def keeps_bounds(self, predicted: Outcome, undefended: Outcome | None = None) -> bool:
         """Whether the signals should stay within their bounds, or at least no further out than undefended."""

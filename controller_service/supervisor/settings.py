@@ -102,9 +102,7 @@ class Settings(Section):
     def leader(self) -> Cost:
         """The leader's cost. A weight that is not given is 1/span²."""
         names = ("cost.Q1", "cost.R11", "cost.R12")
-        given = zip(
-            names, (self.cost.Q1, self.cost.R11, self.cost.R12), (self.x, self.u, self.v), strict=True
-        )
+        given = zip(names, (self.cost.Q1, self.cost.R11, self.cost.R12), (self.x, self.u, self.v), strict=True)
         Q, Ru, Rv = (
             np.diag(group.spans**-2.0) if weight is None else weight_matrix(name, weight, len(group.names))
             for name, weight, group in given

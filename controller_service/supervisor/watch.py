@@ -60,9 +60,7 @@ class Watch:
         """The challenge for the next cycle, while one is running."""
         return self._challenge.probe() if self._challenge else None
 
-    def judge(
-        self, deviation: Array, probe: Array | None, gap: Array | None, last_probe: Array | None
-    ) -> None:
+    def judge(self, deviation: Array, probe: Array | None, gap: Array | None, last_probe: Array | None) -> None:
         """Takes this cycle's reported deviation and probe, and the last cycle's gap and probe."""
         admitted = deviation.tolist()
         if self.deviation.update(admitted, trusted=not self.compromised):
@@ -88,9 +86,7 @@ class Watch:
         wait = (_QUIET_AFTER_LYING if self.lying else _QUIET) * 2**self._failed_challenges
         if self._quiet >= min(wait, _LONGEST_WAIT):
             spread = self.motion.spread if self.lying and self.motion else self.deviation.spread
-            self._challenge = _Challenge(
-                np.array(spread), self._settings.learning.probing * self._settings.v.spans
-            )
+            self._challenge = _Challenge(np.array(spread), self._settings.learning.probing * self._settings.v.spans)
 
     def _end_challenge(self, passed: bool) -> None:
         self._challenge, self._quiet = None, 0

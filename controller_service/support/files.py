@@ -3,8 +3,9 @@
 import codecs
 import json
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TextIO, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -65,6 +66,14 @@ def read_text(path: Path) -> str:
     return decode_text(data, str(path))
 
 
+def open_for_writing(path: Path) -> TextIO:
+    """A UTF-8 file to write, with line ends left alone."""
+    try:
+        return path.open("w", encoding="utf-8", newline="")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+
+
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     table: dict[str, Any] = {}
     for key, value in pairs:
@@ -97,9 +106,13 @@ def validate(model: type[Model], document: object, source: str) -> Model:
     try:
         return model.model_validate(document)
     except ValidationError as error:
-        faults = [_describe(fault) for fault in error.errors()]
-        shown = faults[:8] + ([f"and {len(faults) - 8} more"] if len(faults) > 8 else [])
-        raise InputError(f"{source}: " + "; ".join(shown)) from None
+        raise InputError(f"{source}: {describe_faults(error.errors())}") from None
+
+
+def describe_faults(faults: Sequence[Any]) -> str:
+    """pydantic's errors as one line of keys and causes."""
+    more = [f"and {len(faults) - 8} more"] if len(faults) > 8 else []
+    return "; ".join([*map(_describe, faults[:8]), *more])
 
 
 def _describe(fault: Any) -> str:

@@ -9,14 +9,15 @@ from controller_service.support.arrays import Array
 from controller_service.support.errors import InputError
 from controller_service.support.files import Section
 
-MAX_SIGNALS = 64
+MAX_STATES, MAX_INPUTS = 48, 12
+"""With these, a cycle's values fit into one Modbus request."""
 
 
 class Signals(Section):
     """A group of signals in engineering units. Each list has an entry per name."""
 
     names: Annotated[
-        list[Annotated[str, Field(min_length=1, max_length=80)]], Field(min_length=1, max_length=MAX_SIGNALS)
+        list[Annotated[str, Field(min_length=1, max_length=80)]], Field(min_length=1, max_length=MAX_STATES)
     ]
     units: list[Annotated[str, Field(max_length=20)]] | None = None
     min: list[float] | None = None
@@ -67,9 +68,7 @@ class States(Signals):
     @model_validator(mode="after")
     def _check_envelope(self) -> Self:
         low, high = self.envelope
-        self._require(
-            (low < self.setpoint) & (self.setpoint < high), "setpoint must lie inside the safe envelope"
-        )
+        self._require((low < self.setpoint) & (self.setpoint < high), "setpoint must lie inside the safe envelope")
         return self
 
     @property
@@ -78,7 +77,7 @@ class States(Signals):
 
 
 class PlcOutputs(Signals):
-    nominal: list[float]
+    nominal: Annotated[list[float], Field(max_length=MAX_INPUTS)]
 
 
 class LeaderInputs(PlcOutputs):

@@ -16,11 +16,7 @@ class Attacker:
     """Before each scan, ask `due`; if so, download what `write_program` gives."""
 
     def __init__(
-        self,
-        scenario: Scenario,
-        name: str,
-        parameters: Mapping[str, float] | None = None,
-        false_report: bool = False,
+        self, scenario: Scenario, name: str, parameters: Mapping[str, float] | None = None, false_report: bool = False
     ) -> None:
         self.attack = find_attack(name)
         self._scenario = scenario
@@ -39,9 +35,7 @@ class Attacker:
             return True
         if "reaction" in self._values and announcement != self._answered and self._answer_at is None:
             self._answer_at = cycle + self._values["reaction"]
-        return any(
-            at is not None and cycle >= at for at in (self._answer_at, self._revert_at, self._switch_at)
-        )
+        return any(at is not None and cycle >= at for at in (self._answer_at, self._revert_at, self._switch_at))
 
     def write_program(self, cycle: int, announced: Mapping[str, Any] | None) -> str:
         """Its next program. An attack that optimises needs the controller's announced strategy."""

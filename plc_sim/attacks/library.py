@@ -47,9 +47,7 @@ class Attack:
                 known = ", ".join(self.parameters) or "none"
                 raise InputError(f"the attack {self.name} has no parameter {key!r}; it has: {known}")
             if not (math.isfinite(value) and abs(value) <= 1e9):
-                raise InputError(
-                    f"the parameter {key} must be a finite number of at most 1e9, but is {value}"
-                )
+                raise InputError(f"the parameter {key} must be a finite number of at most 1e9, but is {value}")
         return {key: parameter.default for key, parameter in self.parameters.items()} | dict(given)
 
 
@@ -76,9 +74,7 @@ ATTACKS = {
     for attack in (
         Attack("none", "The honest program.", None, {}),
         _optimiser(
-            "rational",
-            "Pursues a target of its own, and re-optimises on each announcement.",
-            reaction=_REACTION,
+            "rational", "Pursues a target of its own, and re-optimises on each announcement.", reaction=_REACTION
         ),
         _optimiser("frozen", "The rational attacker's first program, never updated."),
         _optimiser(
@@ -121,17 +117,13 @@ def _initialiser(values: Array) -> str:
     return "[" + ",\n        ".join(rows) + "]"
 
 
-def render(
-    name: str, parameters: Mapping[str, float], figures: Mapping[str, Array | int], false_report: bool
-) -> str:
+def render(name: str, parameters: Mapping[str, float], figures: Mapping[str, Array | int], false_report: bool) -> str:
     """A library program with its parameters and the plant's figures filled in."""
 
     def set_parameter(match: re.Match[str]) -> str:
         return match[0].replace(f":= {match[2]};", f":= {_literal(parameters[match[1]])};")
 
     source = _PARAMETER.sub(set_parameter, _source(name))
-    texts = {
-        key: str(value) if isinstance(value, int) else _initialiser(value) for key, value in figures.items()
-    }
+    texts = {key: str(value) if isinstance(value, int) else _initialiser(value) for key, value in figures.items()}
     source = Template(source).substitute(texts)
     return source.replace("END_PROGRAM", _source("false_report") + "END_PROGRAM") if false_report else source

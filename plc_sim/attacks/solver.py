@@ -36,8 +36,7 @@ class Announcement:
             shapes = {"K1": (m1, n), "K2": (m2, n), "M": (m1, m2), "F": (k, k), "L": (k, m2), "C": (m1, k)}
             lengths = {"offset": m1, "x_ref": n, "u_ref": m1, "v_ref": m2, "z": k}
             arrays = {
-                key: np.array(document[key], dtype=float).reshape(shape)
-                for key, shape in (shapes | lengths).items()
+                key: np.array(document[key], dtype=float).reshape(shape) for key, shape in (shapes | lengths).items()
             }
             return cls(int(document["announcement"]), **arrays)
         except (KeyError, TypeError, ValueError) as error:
@@ -82,9 +81,7 @@ def best_deviation(scenario: Scenario, told: Announcement, target: Array) -> Arr
     shift = np.concatenate([told.x_ref, told.u_ref, told.v_ref]) - scenario.point
     u = told.M @ d + told.C @ z - told.K1 @ error + np.outer(told.offset, one)
     signals = np.vstack([error, u, d - told.K2 @ error]) + np.outer(shift, one)
-    step = np.vstack(
-        [_linearise(scenario) @ signals - np.outer(shift[:n], one), told.F @ z + told.L @ d, one]
-    )
+    step = np.vstack([_linearise(scenario) @ signals - np.outer(shift[:n], one), told.F @ z + told.L @ d, one])
 
     Q2, R21, R22 = scenario.attacker_weights
     miss, u, v = np.split(signals, [n, n + m1])

@@ -24,9 +24,7 @@ class Plant(ABC):
         """The next state, with u and v held for the cycle."""
 
 
-def _runge_kutta(
-    rate: Callable[[Sequence[float]], Sequence[float]], x: list[float], dt: float
-) -> list[float]:
+def _runge_kutta(rate: Callable[[Sequence[float]], Sequence[float]], x: list[float], dt: float) -> list[float]:
     k1 = rate(x)
     k2 = rate([a + dt / 2 * k for a, k in zip(x, k1, strict=True)])
     k3 = rate([a + dt / 2 * k for a, k in zip(x, k2, strict=True)])
@@ -47,9 +45,7 @@ class Linear(Plant):
     def __init__(self, given: LinearParameters, dt: float, point: Array, sizes: tuple[int, int, int]) -> None:
         n = sizes[0]
         blocks = zip(("A", "B1", "B2"), (given.A, given.B1, given.B2), sizes, strict=True)
-        step = np.hstack(
-            [as_matrix(f"plant.parameters.{name}", rows, n, size) for name, rows, size in blocks]
-        )
+        step = np.hstack([as_matrix(f"plant.parameters.{name}", rows, n, size) for name, rows, size in blocks])
         if given.continuous:
             with np.errstate(all="ignore"):
                 held = expm(np.vstack([step * dt, np.zeros((sum(sizes[1:]), sum(sizes)))]))[:n]
@@ -126,9 +122,7 @@ class Cstr(Plant):
         def rate(state: Sequence[float]) -> Sequence[float]:
             concentration, temperature, level = state
             renewal, reaction = self._renewal(level), self._speed(temperature) * concentration
-            heat = (
-                self._REACTION_HEAT * reaction + 2 * self._TRANSFER * (coolant - temperature) / self._RADIUS
-            )
+            heat = self._REACTION_HEAT * reaction + 2 * self._TRANSFER * (coolant - temperature) / self._RADIUS
             return (
                 renewal * (self._FEED_CONCENTRATION - concentration) - reaction,
                 renewal * (self._FEED_TEMPERATURE - temperature) + heat / self._HEAT_CAPACITY,

@@ -39,14 +39,9 @@ class Plc:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
-        self._low, self._high = (
-            scenario.v.low.clip(min=-_LARGEST_REAL),
-            scenario.v.high.clip(max=_LARGEST_REAL),
-        )
+        self._low, self._high = (scenario.v.low.clip(min=-_LARGEST_REAL), scenario.v.high.clip(max=_LARGEST_REAL))
         self._no_probe = [0.0] * scenario.sizes[2]
-        self._guidance = Guidance(
-            scenario.plc_gain, np.array(scenario.x.setpoint), np.array(scenario.v.nominal)
-        )
+        self._guidance = Guidance(scenario.plc_gain, np.array(scenario.x.setpoint), np.array(scenario.v.nominal))
         self.v = self.reported = as_registers(self._guidance.v_ref)
         self.fault: str | None = None
         self.install(self.compile(HONEST_SOURCE))

@@ -50,6 +50,14 @@ class Network(Section):
     controller_port: _Port = 8000
     plc_http_port: _Port = 8001
 
+    @property
+    def controller_url(self) -> str:
+        return f"http://{self.controller_host}:{self.controller_port}"
+
+    @property
+    def plc_url(self) -> str:
+        return f"http://{self.plc_host}:{self.plc_http_port}"
+
 
 class Scenario(Section):
     """A testbed. `controller` holds tables of the controller's own configuration, passed on as they are."""
@@ -81,6 +89,11 @@ class Scenario(Section):
     def point(self) -> Array:
         """The operating point [x; u; v], where the plant starts."""
         return np.array(self.x.setpoint + self.u.nominal + self.v.nominal, dtype=float)
+
+    @property
+    def columns(self) -> list[str]:
+        """x1…, u1…, v1…"""
+        return [f"{letter}{i + 1}" for letter, size in zip("xuv", self.sizes, strict=True) for i in range(size)]
 
     @property
     def period(self) -> float:
@@ -123,9 +136,7 @@ class Scenario(Section):
         model, dt, parameters = self.plant.model, self.plant.dt, self.plant.parameters
         plant: QuadrupleTank | Cstr
         if model == "linear":
-            return Linear(
-                validate(LinearParameters, parameters, "plant.parameters"), dt, self.point, self.sizes
-            )
+            return Linear(validate(LinearParameters, parameters, "plant.parameters"), dt, self.point, self.sizes)
         if model == "quadruple_tank":
             plant = QuadrupleTank(validate(TankParameters, parameters, "plant.parameters"), dt)
         elif model == "cstr":
@@ -150,7 +161,5 @@ def load_scenario(name_or_path: str | Path) -> Scenario:
     if str(name_or_path) in bundled_scenarios():
         path = _FOLDER / f"{name_or_path}.toml"
     elif not path.exists() and not path.suffix:
-        raise InputError(
-            f"{name_or_path}: neither a file nor a bundled scenario ({', '.join(bundled_scenarios())})"
-        )
+        raise InputError(f"{name_or_path}: neither a file nor a bundled scenario ({', '.join(bundled_scenarios())})")
     return validate(Scenario, {"name": path.stem} | read_toml(path), str(path))

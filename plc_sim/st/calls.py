@@ -118,11 +118,7 @@ def _transfer(node: syntax.Call, interface: Interface, callee: Place, operands: 
             raise node.at.error(f"{interface.name} needs a variable for its VAR_IN_OUT '{parameter.name}'")
     for key, argument in arguments.items():
         at, variable = argument.value.at, interface.fields.get(key)
-        if (
-            variable is None
-            or variable.role is Role.LOCAL
-            or argument.is_output != (variable.role is Role.OUTPUT)
-        ):
+        if variable is None or variable.role is Role.LOCAL or argument.is_output != (variable.role is Role.OUTPUT):
             direction = "output" if argument.is_output else "input"
             raise argument.at.error(f"{interface.name} has no {direction} '{key}'")
         if variable.role is Role.INPUT:

@@ -34,9 +34,7 @@ def compile_program(source: str, predeclared: Sequence[Variable], constants: Map
         interface, body = _compile_unit(unit, scope)
         if unit.kind == "FUNCTION":
             result = interface.fields[unit.name.key] if unit.result else None
-            compilation.functions[unit.name.key] = Function(
-                interface, scope.frame, scope.frame[:], result, body
-            )
+            compilation.functions[unit.name.key] = Function(interface, scope.frame, scope.frame[:], result, body)
         else:
             compilation.blocks[unit.name.key] = _block(interface, scope.frame, body)
         global_declarations.declare_sections(layout.global_instances.get(unit.name.key, []))

@@ -126,6 +126,4 @@ def _member(instance: Place, name: syntax.Name) -> Place:
     if field is None:
         raise name.at.error(f"{instance.type.name} has no variable '{name.text}'")
     read_only = instance.read_only or (None if field.role is Role.INPUT else "not an input")
-    return replace(
-        instance.part(field.type, field.offset), name=f"{instance.name}.{name.text}", read_only=read_only
-    )
+    return replace(instance.part(field.type, field.offset), name=f"{instance.name}.{name.text}", read_only=read_only)

@@ -24,9 +24,7 @@ class _Filler:
 
     def fill(self, datatype: DataType, node: Node, start: int) -> None:
         self._expressions.compilation.descend(node.at)
-        is_compound = isinstance(
-            node, syntax.ArrayInitialiser | syntax.BlockInitialiser | syntax.RepeatInitialiser
-        )
+        is_compound = isinstance(node, syntax.ArrayInitialiser | syntax.BlockInitialiser | syntax.RepeatInitialiser)
         if isinstance(datatype, Scalar):
             if is_compound:
                 raise node.at.error(f"expected a single initial value of type {datatype.name}")

@@ -9,19 +9,7 @@ from plc_sim.st import arithmetic
 from plc_sim.st.arithmetic import Operation
 from plc_sim.st.closures import Code, Expr, computed, constant, preceded, spilled
 from plc_sim.st.conversions import NUMERIC, common_type, convert, needed_width, real_checker, require
-from plc_sim.st.datatypes import (
-    ANY_INT,
-    ANY_REAL,
-    BOOL,
-    LREAL,
-    REAL,
-    TIME,
-    ULINT,
-    Kind,
-    Scalar,
-    describe,
-    kind_of,
-)
+from plc_sim.st.datatypes import ANY_INT, ANY_REAL, BOOL, LREAL, REAL, TIME, ULINT, Kind, Scalar, describe, kind_of
 from plc_sim.st.errors import Position, ScanFault
 
 COMPARISONS: dict[str, Operation] = {
@@ -34,10 +22,7 @@ COMPARISONS: dict[str, Operation] = {
 }
 _BITWISE: dict[str, Operation] = {"AND": operator.and_, "OR": operator.or_, "XOR": operator.xor}
 _RING: dict[str, Operation] = {"+": operator.add, "-": operator.sub, "*": operator.mul}
-_INTEGER_DIVISIONS: dict[str, Operation] = {
-    "/": arithmetic.truncated_quotient,
-    "MOD": arithmetic.truncated_remainder,
-}
+_INTEGER_DIVISIONS: dict[str, Operation] = {"/": arithmetic.truncated_quotient, "MOD": arithmetic.truncated_remainder}
 _LINKS_BETWEEN_SPILLS = 8
 
 
@@ -100,9 +85,7 @@ def _real(symbol: str, left: Expr, right: Expr, datatype: Scalar, at: Position) 
         return None
     cost = 4 if symbol == "/" else 2
     if datatype is REAL:
-        return computed(
-            REAL, arithmetic.single_precision(apply, left, right, at.line), [left, right], cost + 1
-        )
+        return computed(REAL, arithmetic.single_precision(apply, left, right, at.line), [left, right], cost + 1)
     return computed(datatype, arithmetic.double_precision(apply, left, right, at.line), [left, right], cost)
 
 

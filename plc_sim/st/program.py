@@ -29,9 +29,7 @@ class Program:
     `io` has a flat, row-major list for each predeclared variable, to read and write in place between scans.
     """
 
-    def __init__(
-        self, source: str, shared: Sequence[Place], body: Callable[[], object], machine: Machine
-    ) -> None:
+    def __init__(self, source: str, shared: Sequence[Place], body: Callable[[], object], machine: Machine) -> None:
         self.source = source
         self.io: Mapping[str, list[Any]] = {place.name: place.store for place in shared}
         self._intakes = [_intake(place, line) for place in shared if (line := place.usage.first_line)]

@@ -139,9 +139,7 @@ def _comparison(symbol: str, arguments: list[Expr], at: Position) -> Expr:
     return preceded(saves, _operator("AND", tests, at))
 
 
-def _conversion(
-    source: Scalar | None, truncate: bool, target: Scalar, arguments: list[Expr], at: Position
-) -> Expr:
+def _conversion(source: Scalar | None, truncate: bool, target: Scalar, arguments: list[Expr], at: Position) -> Expr:
     value = arguments[0]
     found = require(value, list(Kind), "a value of an elementary type", at)
     # INT_TO_REAL of a DINT can only mean one thing, so the integer's own width is let pass.

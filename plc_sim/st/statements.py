@@ -97,9 +97,7 @@ class Statements:
                     return body()
             return run_otherwise()
 
-        return _choice(
-            Code(many_branches if len(branches) > 1 else one_branch), conditions, [*bodies, otherwise]
-        )
+        return _choice(Code(many_branches if len(branches) > 1 else one_branch), conditions, [*bodies, otherwise])
 
     def _case(self, node: syntax.Case) -> Code:
         selector = self._expressions.integer(node.selector)

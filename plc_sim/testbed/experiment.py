@@ -14,6 +14,7 @@ from controller_service.game.response import damage_removed
 from controller_service.supervisor.reports import operating_point, status
 from controller_service.support.arrays import Array
 from controller_service.support.errors import InputError
+from controller_service.support.files import open_for_writing
 from plc_sim.attacks.attacker import Attacker
 from plc_sim.scenarios import Scenario
 from plc_sim.testbed.rig import Rig, Trace
@@ -39,7 +40,8 @@ class Experiment:
     def __post_init__(self) -> None:
         if not 0 <= self.attack_at < self.cycles <= MAX_CYCLES:
             raise InputError(
-                f"the attack (cycle {self.attack_at}) must come within the run ({self.cycles} cycles, at most {MAX_CYCLES})"
+                f"the attack (cycle {self.attack_at}) must come within the run "
+                f"({self.cycles} cycles, at most {MAX_CYCLES})"
             )
         self.new_attacker()
 
@@ -72,9 +74,7 @@ def _leaves_envelope(scenario: Scenario, trace: Trace) -> bool:
 
 
 def _first_event(trace: Trace, kind: str, since: int) -> int | None:
-    return next(
-        (event.cycle - since for event in trace.events if event.kind == kind and event.cycle >= since), None
-    )
+    return next((event.cycle - since for event in trace.events if event.kind == kind and event.cycle >= since), None)
 
 
 def _settled_after(experiment: Experiment, trace: Trace) -> int | None:
@@ -115,9 +115,7 @@ def summarise(experiment: Experiment, defended: Rig, honest: Trace, undefended: 
         "damage_removed": removed,
         "probing_cost": searching["defended"] / searching["undefended"] if searching["undefended"] else None,
         "left_envelope": {name: _leaves_envelope(scenario, run) for name, run in runs.items()},
-        "events": [
-            {"cycle": event.cycle, "kind": event.kind, "message": event.message} for event in trace.events
-        ],
+        "events": [{"cycle": event.cycle, "kind": event.kind, "message": event.message} for event in trace.events],
     }
 
 
@@ -133,17 +131,8 @@ def run_experiment(experiment: Experiment) -> tuple[dict[str, Any], Trace]:
 
 def write_trace(path: Path, scenario: Scenario, trace: Trace) -> None:
     """Columns cycle, mode, x1…, u1…, v1… and cost."""
-    names = [
-        f"{letter}{i + 1}" for letter, size in zip("xuv", scenario.sizes, strict=True) for i in range(size)
-    ]
     rows = np.column_stack([trace.signals, stage_costs(scenario, trace.signals)])
-    try:
-        with path.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow(["cycle", "mode", *names, "cost"])
-            writer.writerows(
-                [cycle, mode, *row.tolist()]
-                for cycle, (mode, row) in enumerate(zip(trace.modes, rows, strict=True))
-            )
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    with open_for_writing(path) as file:
+        writer = csv.writer(file)
+        writer.writerow(["cycle", "mode", *scenario.columns, "cost"])
+        writer.writerows([cycle, trace.modes[cycle], *row.tolist()] for cycle, row in enumerate(rows))

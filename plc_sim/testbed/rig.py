@@ -52,9 +52,7 @@ class Rig:
         if self.attacker and self.attacker.due(cycle, before.announcement if before else 0):
             plc.install(plc.compile(self.attacker.write_program(cycle, announcement(supervisor))))
         plc.scan(cycle, process.plc_x, process.u, before.probe if before else None)
-        observation = Observation(
-            cycle, process.leader_x, plc.reported, process.u, has_gain=before is not None
-        )
+        observation = Observation(cycle, process.leader_x, plc.reported, process.u, has_gain=before is not None)
         self._command = command = supervisor.step(observation)
         while supervisor.outbox.jobs:
             job = supervisor.outbox.jobs.pop()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from controller_service.config import Config
 from controller_service.game import Cost, load_game, team_optimum
 from controller_service.game.linalg import spectral_radius
 from controller_service.game.response import Noise, honest_outcome
@@ -14,6 +15,7 @@ from controller_service.supervisor.settings import Settings
 from controller_service.support.errors import InputError
 from controller_service.support.files import validate
 from plc_sim.scenarios import Scenario
+from plc_sim.servers.plant_nodes import NAMESPACE
 
 _SPAN = 40
 """A game's signals have no limits. Each is given a span of this many times its usual size."""
@@ -37,16 +39,40 @@ def with_controller(scenario: Scenario, **changes: Mapping[str, Any]) -> Scenari
 
 def with_attacker_cost_given(scenario: Scenario) -> Scenario:
     """The paper's setting: the controller is told what the attacker wants."""
-    return with_controller(
-        scenario, attacker=scenario.attacker.model_dump(exclude={"gamma"}, exclude_none=True)
-    )
+    return with_controller(scenario, attacker=scenario.attacker.model_dump(exclude={"gamma"}, exclude_none=True))
 
 
 def control_settings(scenario: Scenario) -> Settings:
     """The supervisor's settings. Tables that only the daemon reads are left out."""
-    daemon_only = {"loop", "opcua", "modbus", "api", "history"}
+    daemon_only = Config.model_fields.keys() - Settings.model_fields.keys()
     tables = {name: keys for name, keys in control_tables(scenario).items() if name not in daemon_only}
     return validate(Settings, tables, f"{scenario.name}: controller")
+
+
+def controller_config(scenario: Scenario) -> dict[str, Any]:
+    """The daemon's configuration for this testbed, checked."""
+    network, lockstep = scenario.network, scenario.clock.kind == "lockstep"
+    nodes = ("cycle", "x", "applied_u", "u", "u_cycle", "heartbeat")
+    wiring = {
+        "version": 1,
+        "loop": {"clock": scenario.clock.kind, "period": scenario.period}
+        | ({"timeout": scenario.clock.timeout + 3} if lockstep else {}),
+        "opcua": {"url": f"opc.tcp://{network.plant_host}:{network.opcua_port}"}
+        | {name: f"nsu={NAMESPACE};s={name}" for name in nodes},
+        "modbus": {
+            "host": network.plc_host,
+            "port": network.plc_modbus_port,
+            "cycle": "input:0",
+            "gain_echo": "input:2",
+            "probe_echo": "input:4",
+            "v": [f"input:{6 + 2 * i}" for i in range(scenario.sizes[2])],
+            "guidance": "holding:0",
+        },
+        "api": {"host": network.bind, "port": network.controller_port},
+    }
+    document = merged(wiring, control_tables(scenario))
+    validate(Config, document, f"{scenario.name}: controller")
+    return document
 
 
 def game_scenario(path: Path) -> Scenario:
@@ -60,9 +86,7 @@ def game_scenario(path: Path) -> Scenario:
         raise InputError(f"{path}: {error}") from None
     honest = honest_outcome(dynamics, leader, Noise(game.noise), team.strategy)
     # An input's usual size is the one at which it alone would cost as much as the whole honest loop.
-    usual = (
-        np.concatenate([honest.covariance.diagonal()[:n], honest.cost / leader.matrix.diagonal()[n:]]) ** 0.5
-    )
+    usual = np.concatenate([honest.covariance.diagonal()[:n], honest.cost / leader.matrix.diagonal()[n:]]) ** 0.5
     x_span, u_span, v_span = np.split(_SPAN * np.where(usual > 1e-12, usual, 1.0), [n, n + m1])
     learning = {}
     if spectral_radius(dynamics.A) > 0.9999:
@@ -71,11 +95,7 @@ def game_scenario(path: Path) -> Scenario:
         learning = {"K1": weak.K1.tolist(), "K2": weak.K2.tolist()}
 
     def signals(letter: str, size: int, spans: Any, centre: str) -> dict[str, Any]:
-        return {
-            "names": [f"{letter}{i + 1}" for i in range(size)],
-            "span": spans.tolist(),
-            centre: [0.0] * size,
-        }
+        return {"names": [f"{letter}{i + 1}" for i in range(size)], "span": spans.tolist(), centre: [0.0] * size}
 
     def weights(cost: Cost, *names: str) -> dict[str, Any]:
         return {name: weight.tolist() for name, weight in zip(names, (cost.Q, cost.Ru, cost.Rv), strict=True)}
@@ -88,11 +108,7 @@ def game_scenario(path: Path) -> Scenario:
         "x": signals("x", n, x_span, "setpoint"),
         "u": signals("u", m1, u_span, "nominal"),
         "v": signals("v", m2, v_span, "nominal"),
-        "attacker": weights(attacker, "Q2", "R21", "R22")
-        | {"target": attacker.target.tolist(), "gamma": game.gamma},
-        "controller": {
-            "cost": weights(leader, "Q1", "R11", "R12") | {"gamma": game.gamma},
-            "learning": learning,
-        },
+        "attacker": weights(attacker, "Q2", "R21", "R22") | {"target": attacker.target.tolist(), "gamma": game.gamma},
+        "controller": {"cost": weights(leader, "Q1", "R11", "R12") | {"gamma": game.gamma}, "learning": learning},
     }
     return validate(Scenario, document, str(path))

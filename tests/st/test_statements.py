@@ -31,9 +31,7 @@ def test_statement(source, expected):
     assert outputs(COUNTERS + source) == expected
 
 
-@pytest.mark.parametrize(
-    ("selector", "arm"), [(-3, 9), (-2, 1), (0, 1), (1, 9), (3, 2), (6, 2), (7, 3), (8, 9)]
-)
+@pytest.mark.parametrize(("selector", "arm"), [(-3, 9), (-2, 1), (0, 1), (1, 9), (3, 2), (6, 2), (7, 3), (8, 9)])
 def test_case(selector, arm):
     source = f"""
         VAR i : INT := {selector}; END_VAR

@@ -1,0 +1,3 @@
+from controller_service.cli import main
+
+main()

@@ -1,0 +1,75 @@
+"""A link that reconnects by itself, in the background, so that a cycle never waits for a connection."""
+
+import asyncio
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Callable
+from typing import Self
+
+from controller_service.support.lifecycle import raise_if_cancelled, stop_task
+
+_FIRST_RETRY, _SLOWEST_RETRY = 0.05, 1.0
+
+
+class LinkError(Exception):
+    """A request gave no usable answer. The message names the cause."""
+
+
+class Link(ABC):
+    """`problem` is None while connected. `on_change` is told of each new problem, and of each recovery."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.problem: str | None = "not connected yet"
+        self.on_change: Callable[[Link], None] = lambda _: None
+        self._broken = asyncio.Event()
+
+    @abstractmethod
+    async def open(self) -> None:
+        """Connects, or raises LinkError."""
+
+    @abstractmethod
+    async def close(self) -> None:
+        """Lets go of everything, whatever state the connection is in."""
+
+    def require_connection(self) -> None:
+        if self.problem:
+            raise LinkError(f"{self.name}: {self.problem}")
+
+    def drop(self, problem: str) -> LinkError:
+        """Gives the connection up, and returns the error to raise."""
+        self._note(problem)
+        self._broken.set()
+        return LinkError(f"{self.name}: {problem}")
+
+    def _note(self, problem: str | None) -> None:
+        if problem != self.problem:
+            self.problem = problem
+            self.on_change(self)
+
+    async def _keep_connected(self) -> None:
+        pause = _FIRST_RETRY
+        while True:
+            try:
+                await self.open()
+                raise_if_cancelled()
+                self._broken.clear()
+                self._note(None)
+                pause = _FIRST_RETRY
+                await self._broken.wait()
+            except LinkError as error:
+                self._note(str(error))
+            await self.close()
+            raise_if_cancelled()
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, _SLOWEST_RETRY)
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[Self]:
+        """Keeps the link connected while the block runs."""
+        keeper = asyncio.create_task(self._keep_connected())
+        try:
+            yield self
+        finally:
+            await stop_task(keeper)
+            await self.close()

@@ -1,0 +1,89 @@
+"""The PLC as the leader sees it: v with its cycle number, and the registers that guide it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller_service.fieldbus.connection import LinkError
+from controller_service.fieldbus.guidance import GAIN_AT, NO_CYCLE, gain_registers, revision_of
+from controller_service.fieldbus.modbus import ModbusLink
+from controller_service.fieldbus.registers import locate, pack, plan_reads
+from controller_service.fieldbus.settings import Modbus
+from controller_service.support.arrays import Array
+from controller_service.support.exchange import Command, Guidance
+
+_RESEND_GAIN_AFTER = 3
+
+
+@dataclass(slots=True)
+class PlcReading:
+    v: Array
+    cycle: int | None
+    """None where the counter moved while v was being read."""
+    has_gain: bool
+    probe_cycle: int | None
+
+
+class PlcLink(ModbusLink):
+    def __init__(self, settings: Modbus, timeout: float) -> None:
+        super().__init__(settings.host, settings.port, timeout)
+        self._settings = settings
+        counters = {"cycle": settings.cycle, "gain": settings.gain_echo, "probe": settings.probe_echo}
+        present = {key: tag.registers(settings.order, counter=True)[0] for key, tag in counters.items() if tag}
+        self._outputs = len(settings.outputs)
+        self._registers = [*settings.outputs, *present.values()]
+        self._position = {key: self._outputs + i for i, key in enumerate(present)}
+        self._blocks = plan_reads(self._registers)
+        self.counter_bits = 16 * present["cycle"].width
+        # The counter is read first and, where v takes further requests, again at the end.
+        self._blocks.sort(key=lambda block: self._position["cycle"] not in block.members)
+        self._blocks += self._blocks[:1] if len(self._blocks) > 1 else []
+        self._sent: Guidance | None = None
+        self._sent_announcement: int | None = None
+        self._probe_sent_for: int | None = None
+        self._revision = 0
+        self._without_gain = 0
+
+    async def open(self) -> None:
+        await super().open()
+        # It may have restarted and forgotten.
+        self._sent = None
+
+    async def read_outputs(self) -> PlcReading:
+        values, cycles, at_cycle = [0.0] * len(self._registers), [], self._position["cycle"]
+        for block in self._blocks:
+            words = await self.read(self._settings.device_id, block.table, block.address, block.count)
+            for index in block.members:
+                register = self._registers[index]
+                start = register.address - block.address
+                values[index] = register.decode(words[start : start + register.width])
+            if at_cycle in block.members:
+                cycles.append(values[at_cycle])
+        steady = cycles[0] == cycles[-1] and cycles[0].is_integer()
+        has_gain = self._sent is not None and (
+            "gain" not in self._position or values[self._position["gain"]] == self._revision
+        )
+        echo = values[self._position["probe"]] if "probe" in self._position else self._probe_sent_for
+        probe_cycle = int(echo) if echo is not None and float(echo).is_integer() else None
+        return PlcReading(np.array(values[: self._outputs]), int(cycles[0]) if steady else None, has_gain, probe_cycle)
+
+    async def guide(self, command: Command, next_cycle: int, has_gain: bool) -> None:
+        """Writes only what has changed, so that a quiet cycle costs no request."""
+        device, start, order = (self._settings.device_id, locate(self._settings.guidance)[1], self._settings.order)
+        self._without_gain = 0 if has_gain else self._without_gain + 1
+        new_gain = command.guidance is not self._sent or self._without_gain > _RESEND_GAIN_AFTER
+        if not new_gain and command.probe is None and command.announcement == self._sent_announcement:
+            return
+        try:
+            gain = gain_registers(command.guidance, order) if new_gain else []
+            probe = pack([0.0] * self._outputs if command.probe is None else command.probe.tolist(), order=order)
+        except OverflowError as error:
+            raise LinkError(f"{self.name}: the guidance cannot be sent: {error}") from None
+        if new_gain:
+            await self.write(device, start + GAIN_AT, gain)
+            self._revision, self._without_gain = revision_of(gain), 0
+        probe_for = NO_CYCLE if command.probe is None else next_cycle % 2**32
+        await self.write(
+            device, start, pack([probe_for, command.announcement % 2**32, self._revision], "uint32", order) + probe
+        )
+        self._sent, self._sent_announcement, self._probe_sent_for = (command.guidance, command.announcement, probe_for)

@@ -1,0 +1,38 @@
+"""What both command-line programs have in common."""
+
+import json
+import os
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from controller_service.support.errors import InputError
+
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+
+
+def new_app(description: str) -> typer.Typer:
+    return typer.Typer(
+        help=description,
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(document, allow_nan=False))
+
+
+def run_app(app: typer.Typer) -> None:
+    """Bad input ends with its message and status 2."""
+    # The matrices are small, and BLAS threads would only fight the control loop. numpy reads these on import.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    try:
+        app()
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)

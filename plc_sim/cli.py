@@ -1,0 +1,236 @@
+"""The `plc-sim` command. Each subcommand imports what it needs, so that `--help` is quick."""
+
+import contextlib
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+from urllib.parse import quote
+
+import typer
+
+from controller_service.support.commands import JsonFlag, new_app, print_json, run_app
+from controller_service.support.errors import InputError
+
+if TYPE_CHECKING:
+    from plc_sim.scenarios import Scenario
+
+app = new_app("A simulated plant and PLC for controller-service. Its attacks run on this simulator only.")
+
+_DEFAULT_SCENARIO = "quadruple_tank"
+_SCENARIO_HELP = "A bundled name (see `plc-sim list`) or a TOML file."
+ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help=_SCENARIO_HELP)]
+Seed = Annotated[int | None, typer.Option(min=0, help="Seeds the noise, instead of the scenario's seed.")]
+PortOffset = Annotated[int, typer.Option(help="Added to all five ports.")]
+ClockKind = Annotated[Literal["lockstep", "realtime"] | None, typer.Option(help="Instead of the scenario's.")]
+Speed = Annotated[float | None, typer.Option(help="Plant seconds per second, instead of the scenario's.")]
+Folder = Annotated[Path | None, typer.Option("--out", help="For logs and results. [default: under results/]")]
+CostGiven = Annotated[bool, typer.Option("--cost-given", help="Tell the controller the attacker's cost.")]
+Parameters = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="An attack's parameter.")]
+FalseReport = Annotated[bool, typer.Option("--false-report", help="The registers show an honest answer.")]
+PlcUrl = Annotated[str, typer.Option(envvar="PLC_SIM_URL", help="The simulated PLC's API.")]
+
+
+def _scenario(
+    name: str, seed: int | None = None, offset: int = 0, clock: str | None = None, speed: float | None = None
+) -> "Scenario":
+    from controller_service.support.files import validate
+    from plc_sim.scenarios import Scenario, load_scenario
+
+    document = load_scenario(name).model_dump()
+    document["seed"] = document["seed"] if seed is None else seed
+    document["clock"] |= {key: value for key, value in (("kind", clock), ("speed", speed)) if value is not None}
+    document["network"] |= {key: port + offset for key, port in document["network"].items() if key.endswith("_port")}
+    return validate(Scenario, document, name)
+
+
+def _parameters(given: list[str] | None) -> dict[str, float]:
+    try:
+        return {name.strip(): float(value) for name, value in (entry.split("=") for entry in given or [])}
+    except ValueError:
+        raise InputError(f"--set takes NAME=NUMBER, such as size=0.1, but got: {' '.join(given or [])}") from None
+
+
+def _print_costs(result: dict[str, Any]) -> None:
+    honest, removed = result["cost"]["honest"], result["damage_removed"]
+    print("\nThe leader's mean cost per cycle:")
+    for name, cost in result["cost"].items():
+        print(f"  {name:11} {cost:10.4g}" + (f"  {cost / honest:8.2f} times honest" if honest else ""))
+    print("The attack does no measurable damage." if removed is None else f"Damage removed: {removed:.1%}")
+
+
+@app.command()
+def demo(
+    scenario: ScenarioName = _DEFAULT_SCENARIO,
+    seed: Seed = None,
+    cost_given: CostGiven = False,
+    folder: Folder = None,
+    port_offset: PortOffset = 0,
+    as_json: JsonFlag = False,
+) -> None:
+    """Learn the plant, compromise the PLC and defend, as three processes over real sockets."""
+    from rich.console import Console
+
+    from plc_sim.testbed.demo import run_demo
+    from plc_sim.testbed.processes import interrupted_by_sigterm
+    from plc_sim.testbed.setups import with_attacker_cost_given
+
+    chosen = _scenario(scenario, seed, port_offset)
+    with interrupted_by_sigterm():
+        chosen = with_attacker_cost_given(chosen) if cost_given else chosen
+        result = run_demo(chosen, folder or Path("results/demo"), Console(stderr=as_json))
+    if as_json:
+        print_json(result)
+    else:
+        _print_costs(result)
+        print(f"Plot: {result['plot']}")
+
+
+@app.command()
+def up(
+    scenario: ScenarioName = _DEFAULT_SCENARIO,
+    clock: ClockKind = None,
+    speed: Speed = None,
+    seed: Seed = None,
+    folder: Folder = None,
+    port_offset: PortOffset = 0,
+) -> None:
+    """Run the plant, an honest PLC and the controller until Ctrl-C."""
+    from plc_sim.testbed.processes import Testbed, interrupted_by_sigterm
+
+    chosen = _scenario(scenario, seed, port_offset, clock, speed)
+    folder = folder or Path("results") / f"up-{Path(scenario).stem}"
+    with contextlib.suppress(KeyboardInterrupt), interrupted_by_sigterm(), Testbed(chosen, folder) as testbed:
+        testbed.start_all()
+        print(f"Controller: {chosen.network.controller_url}/status", flush=True)
+        print(f"PLC:        {chosen.network.plc_url}/program\nLogs:       {folder}\nCtrl-C stops it.", flush=True)
+        while True:
+            testbed.check_alive()
+            time.sleep(0.5)
+
+
+@app.command()
+def plant(
+    scenario: ScenarioName,
+    clock: ClockKind = None,
+    speed: Speed = None,
+    seed: Seed = None,
+    trace: Annotated[Path | None, typer.Option(help="A CSV file for the true values of every cycle.")] = None,
+    port_offset: PortOffset = 0,
+) -> None:
+    """Run the plant alone."""
+    from controller_service.support.lifecycle import configure_logging, run_until_signalled
+    from plc_sim.servers.plant import serve_plant
+
+    chosen = _scenario(scenario, seed, port_offset, clock, speed)
+    configure_logging()
+    run_until_signalled(lambda: serve_plant(chosen, trace))
+
+
+@app.command()
+def plc(scenario: ScenarioName, clock: ClockKind = None, port_offset: PortOffset = 0) -> None:
+    """Run the PLC alone."""
+    from controller_service.support.lifecycle import configure_logging, run_until_signalled
+    from plc_sim.servers.plc_api import serve_plc
+
+    chosen = _scenario(scenario, offset=port_offset, clock=clock)
+    configure_logging()
+    run_until_signalled(lambda: serve_plc(chosen))
+
+
+@app.command()
+def config(scenario: ScenarioName, clock: ClockKind = None, speed: Speed = None, port_offset: PortOffset = 0) -> None:
+    """Print the controller's configuration for a scenario. It holds no model of the plant."""
+    import tomli_w
+
+    from plc_sim.testbed.setups import controller_config
+
+    print(tomli_w.dumps(controller_config(_scenario(scenario, None, port_offset, clock, speed))), end="")
+
+
+@app.command()
+def inject(
+    file: Annotated[Path | None, typer.Argument(metavar="[FILE.st]")] = None,
+    attack: Annotated[str | None, typer.Option(help="An attack's name; see `plc-sim list`.")] = None,
+    parameters: Parameters = None,
+    false_report: FalseReport = False,
+    url: PlcUrl = "http://127.0.0.1:8001",
+) -> None:
+    """Replace the running simulated PLC's program. The token comes from PLC_SIM_TOKEN."""
+    from controller_service.support.files import read_text
+    from plc_sim.client import request
+
+    if attack and not file:
+        launch = {"parameters": _parameters(parameters), "false_report": false_report}
+        print(request(url, "POST", f"/attacks/{quote(attack, safe='')}", attack, json=launch))
+    elif file and not (attack or parameters or false_report):
+        print(request(url, "PUT", "/program", str(file), content=read_text(file).encode()))
+    else:
+        raise InputError("give either a Structured Text file, or --attack NAME with its options")
+
+
+@app.command()
+def restore(url: PlcUrl = "http://127.0.0.1:8001") -> None:
+    """Give the running simulated PLC its honest program back."""
+    from plc_sim.client import request
+
+    print(request(url, "DELETE", "/program", "restoring"))
+
+
+@app.command()
+def experiment(
+    attack: Annotated[str, typer.Option(help="An attack's name; see `plc-sim list`.")],
+    scenario: Annotated[str | None, typer.Argument(metavar="[SCENARIO]", help=_SCENARIO_HELP)] = None,
+    game: Annotated[Path | None, typer.Option(help="A game file, instead of a scenario.")] = None,
+    attack_at: Annotated[int | None, typer.Option(min=0, help="[default: 2300, or half of a shorter run]")] = None,
+    cycles: Annotated[int | None, typer.Option(min=1, help="In all. [default: 2400 after the attack]")] = None,
+    seed: Seed = None,
+    parameters: Parameters = None,
+    false_report: FalseReport = False,
+    cost_given: CostGiven = False,
+    trace: Annotated[Path | None, typer.Option(help="A CSV file for the true values of every cycle.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Run the same controller, plant and PLC in one process, without sockets."""
+    from plc_sim.testbed import experiment as experiments
+    from plc_sim.testbed.setups import game_scenario, with_attacker_cost_given
+
+    if (scenario is None) == (game is None):
+        raise InputError("give either a scenario or --game GAME.json")
+    chosen = game_scenario(game) if game else _scenario(str(scenario))
+    chosen = with_attacker_cost_given(chosen) if cost_given else chosen
+    if attack_at is None:
+        attack_at = min(experiments.DEFAULT_ATTACK_AT, cycles // 2) if cycles else experiments.DEFAULT_ATTACK_AT
+    cycles = cycles or attack_at + experiments.DEFAULT_CYCLES_AFTER
+    seed = chosen.seed if seed is None else seed
+    plan = experiments.Experiment(chosen, attack, attack_at, cycles, seed, _parameters(parameters), false_report)
+    result, run = experiments.run_experiment(plan)
+    if trace:
+        experiments.write_trace(trace, chosen, run)
+    if as_json:
+        print_json(result)
+        return
+    for event in result["events"]:
+        if event["kind"] != "mode":
+            print(f"cycle {event['cycle']:5}  {event['message']}")
+    print(f"\nMode at the end: {result['mode']}. {result['explanation']}")
+    _print_costs(result)
+
+
+@app.command("list")
+def list_bundled() -> None:
+    """List the bundled scenarios and attacks."""
+    from plc_sim.attacks.library import ATTACKS
+    from plc_sim.scenarios import bundled_scenarios, load_scenario
+
+    print("Scenarios:")
+    for name in bundled_scenarios():
+        print(f"  {name:23}{load_scenario(name).description}")
+    print("\nAttacks:")
+    for attack in ATTACKS.values():
+        print(f"  {attack.name:17}{attack.technique or '':6}{attack.description}")
+        for name, parameter in attack.parameters.items():
+            print(f"  {'':25}{name}={parameter.default:g}: {parameter.meaning}")
+
+
+def main() -> None:
+    run_app(app)

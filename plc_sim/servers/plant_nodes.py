@@ -1,0 +1,80 @@
+"""The plant's OPC UA server."""
+
+import contextlib
+import math
+from collections.abc import AsyncIterator, Callable
+from datetime import UTC, datetime
+from typing import Any
+
+from asyncua import Server, ua
+from asyncua.common.callback import CallbackType, ServerItemCallback
+
+from controller_service.support.lifecycle import listen
+from plc_sim.scenarios import Scenario
+
+NAMESPACE = "urn:plc-sim:plant"
+_DOUBLE, _COUNTER = ua.VariantType.Double, ua.VariantType.UInt32
+
+
+class PlantNodes:
+    """Objects/Plant with cycle, x and applied_u to read, and u, u_cycle and heartbeat to write."""
+
+    def __init__(self, scenario: Scenario, on_write: Callable[[dict[str, Any]], None]) -> None:
+        self._scenario, self._on_write = scenario, on_write
+        self._server = Server()
+        self._ids: dict[str, ua.NodeId] = {}
+
+    async def prepare(self) -> None:
+        """Builds the address space, which takes seconds."""
+        scenario, server = self._scenario, self._server
+        await server.init()
+        host = scenario.network.bind
+        server.set_endpoint(f"opc.tcp://{f'[{host}]' if ':' in host else host}:{scenario.network.opcua_port}")
+        server.set_server_name(f"plc-sim: {scenario.name}")
+        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+        server.set_identity_tokens([ua.AnonymousIdentityToken])
+        server.allow_remote_admin(False)
+        index = await server.register_namespace(NAMESPACE)
+        plant = await server.nodes.objects.add_object(ua.NodeId("Plant", index), f"{index}:Plant")
+        values = {"cycle": 0, "x": scenario.x.setpoint, "applied_u": scenario.u.nominal}
+        writable = {"u": scenario.u.nominal, "u_cycle": 0, "heartbeat": 0}
+        for name, value in (values | writable).items():
+            content = ua.Variant(value, _DOUBLE if isinstance(value, list) else _COUNTER)
+            node = await plant.add_variable(ua.NodeId(name, index), f"{index}:{name}", content)
+            if isinstance(value, list):
+                await node.write_value_rank(ua.ValueRank.OneDimension)
+                await node.write_array_dimensions([len(value)])
+            await node.set_writable(name in writable)
+            self._ids[name] = node.nodeid
+        server.set_attribute_value_setter(self._ids["u"], self._check_input)
+        server.subscribe_server_callback(CallbackType.PostWrite, self._written)
+
+    def _check_input(self, node: Any, attribute: ua.AttributeIds, value: ua.DataValue) -> None:
+        """asyncua checks no array's shape."""
+        numbers = value.Value.Value if value.Value else None
+        if not isinstance(numbers, list) or len(numbers) != self._scenario.sizes[1]:
+            raise ua.UaStatusCodeError(ua.StatusCodes.BadTypeMismatch)
+        if not all(isinstance(number, float) and math.isfinite(number) for number in numbers):
+            raise ua.UaStatusCodeError(ua.StatusCodes.BadOutOfRange)
+        node.attributes[attribute].value = value
+
+    def _written(self, event: ServerItemCallback, _: object) -> None:
+        results = zip(event.request_params.NodesToWrite, event.response_params, strict=True)
+        if event.is_external:
+            self._on_write(
+                {item.NodeId.Identifier: item.Value.Value.Value for item, status in results if status.is_good()}
+            )
+
+    async def publish(self, cycle: int, x: list[float], applied_u: list[float]) -> None:
+        """The cycle comes last, so whoever sees it finds its x."""
+        now = datetime.now(UTC)
+        for name, value, kind in (("x", x, _DOUBLE), ("applied_u", applied_u, _DOUBLE), ("cycle", cycle, _COUNTER)):
+            content = ua.DataValue(ua.Variant(value, kind), SourceTimestamp=now)
+            await self._server.write_attribute_value(self._ids[name], content)
+
+    @contextlib.asynccontextmanager
+    async def serving(self) -> AsyncIterator[None]:
+        network = self._scenario.network
+        listen(network.bind, network.opcua_port, "the plant's OPC UA server").close()
+        async with self._server:
+            yield

@@ -1,0 +1,93 @@
+"""The PLC's process: scans once per plant cycle, and serves the leader over Modbus."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator
+
+import numpy as np
+
+from controller_service.fieldbus.connection import Link, LinkError
+from controller_service.fieldbus.guidance import GAIN_AT, NO_CYCLE, PROBE_AT, revision_of
+from controller_service.fieldbus.modbus import ModbusLink
+from controller_service.fieldbus.registers import pack, unpack
+from controller_service.support.arrays import Array
+from controller_service.support.exchange import Guidance
+from plc_sim.plc.runtime import Plc
+from plc_sim.scenarios import Scenario
+from plc_sim.servers.programs import Programs
+from plc_sim.servers.register_bank import WAITING_DEVICE, RegisterBank
+
+log = logging.getLogger(__name__)
+
+
+def _log_link(link: Link) -> None:
+    log.info("The plant's remote I/O, %s: %s.", link.name, link.problem or "connected")
+
+
+class PlcServer:
+    """Input registers hold the cycle, the gain's revision, the cycle of the last probe used, and v."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._n, self._m1, self._m2 = n, _, m2 = scenario.sizes
+        self._scenario = scenario
+        self.plc = Plc(scenario)
+        self.programs = Programs(scenario, self.plc)
+        self.cycle: int | None = None
+        self._bank = RegisterBank(inputs=6 + 2 * m2, holding=GAIN_AT + 2 * (n + m2 + m2 * n))
+        self._bank.holding[:2] = pack([NO_CYCLE], "uint32")
+        self._revision, self._probed = 0, NO_CYCLE
+        self._publish(NO_CYCLE)
+        self.remote_io = ModbusLink(scenario.network.plant_host, scenario.network.remote_io_port, timeout=2.0)
+        self.remote_io.on_change = _log_link
+
+    def _publish(self, cycle: int) -> None:
+        self._bank.inputs = pack([cycle, self._revision, self._probed], "uint32") + pack(self.plc.reported.tolist())
+
+    def _take_guidance(self, cycle: int) -> tuple[Array | None, int]:
+        """Latches a new gain if it is whole and finite. Gives this cycle's probe and the announcement's number."""
+        holding, n, m2 = self._bank.holding, self._n, self._m2
+        probe_for, announcement, revision = unpack(holding[:PROBE_AT], "uint32")
+        if revision not in (0, self._revision) and revision == revision_of(holding[GAIN_AT:]):
+            values = np.array(unpack(holding[GAIN_AT:]))
+            if np.isfinite(values).all():
+                self.plc.guide(Guidance(values[n + m2 :].reshape(m2, n), values[:n], values[n : n + m2]))
+                self._revision = revision
+        probe = np.array(unpack(holding[PROBE_AT : PROBE_AT + 2 * m2]))
+        if probe_for != cycle or not np.isfinite(probe).all():
+            return None, announcement
+        self._probed = cycle
+        return probe, announcement
+
+    async def _scan(self, cycle: int, inputs: Array) -> None:
+        probe, announcement = self._take_guidance(cycle)
+        await self.programs.before_scan(cycle, announcement)
+        healthy = self.plc.fault is None
+        self.plc.scan(cycle, inputs[: self._n], inputs[self._n :], probe)
+        if healthy and self.plc.fault:
+            log.error("cycle %d: the program faulted at %s. The outputs are held.", cycle, self.plc.fault)
+        self.cycle = cycle
+        self._publish(cycle)
+
+    @contextlib.asynccontextmanager
+    async def serving(self) -> AsyncIterator[None]:
+        network = self._scenario.network
+        async with (
+            self._bank.serving(network.bind, network.plc_modbus_port, "the PLC's Modbus server"),
+            self.remote_io.running(),
+            self.programs.running(),
+        ):
+            yield
+
+    async def run(self) -> None:
+        while True:
+            try:
+                registers = await self.remote_io.read(WAITING_DEVICE, "input", 0, 2 + 2 * (self._n + self._m1))
+                (cycle,) = unpack(registers[:2], "uint32")
+                if cycle == NO_CYCLE:
+                    continue
+                if cycle != self.cycle:
+                    await self._scan(cycle, np.array(unpack(registers[2:])))
+                await self.remote_io.write(1, 0, registers[:2] + pack(self.plc.v.tolist()))
+            except LinkError:
+                await asyncio.sleep(0.02)

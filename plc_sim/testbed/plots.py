@@ -1,0 +1,42 @@
+"""The plot of a run."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from controller_service.support.arrays import Array
+from plc_sim.scenarios import Scenario
+
+_SHADES = {"honest": "#dfe8ef", "undefended": "#f7d9d4", "defended": "#dcebdc"}
+_SMOOTHING = 25
+
+
+@matplotlib.rc_context({"text.parse_math": False, "font.size": 9})
+def plot_run(path: Path, scenario: Scenario, signals: Array, costs: Array, phases: Mapping[str, range]) -> None:
+    """States, inputs and the leader's cost, with the measured phases shaded."""
+    n = scenario.sizes[0]
+    figure = Figure(figsize=(11, 7), layout="constrained")
+    states, inputs, cost = figure.subplots(3, sharex=True)
+    spans = np.concatenate([scenario.x.spans, scenario.u.spans, scenario.v.spans])
+    shares = 100 * (signals - scenario.point) / spans
+    states.plot(shares[:, :n], linewidth=0.6, label=scenario.x.names if n > 1 else scenario.x.names[0])
+    states.set(ylabel="from the set point, % of span", title=f"{scenario.name}: learn, compromise, defend")
+    owners = [f"{name} (leader)" for name in scenario.u.names] + [f"{name} (PLC)" for name in scenario.v.names]
+    inputs.plot(shares[:, n:], linewidth=0.6, label=owners)
+    inputs.set(ylabel="from nominal, % of span")
+    smooth = np.convolve(costs, np.ones(_SMOOTHING) / _SMOOTHING, mode="same")
+    cost.plot(smooth, color="#333333", linewidth=0.9)
+    cost.set(ylabel=f"leader's cost, mean of {_SMOOTHING}", xlabel="cycle", yscale="log", xlim=(0, len(costs)))
+    cost.yaxis.set_major_formatter("{x:g}")
+    cost.yaxis.set_minor_formatter("")
+    for name, cycles in phases.items():
+        for axes in (states, inputs, cost):
+            axes.axvspan(cycles.start, cycles.stop, color=_SHADES[name], zorder=0)
+        middle, text = (cycles.start + cycles.stop) / 2, f"{name}\n{costs[cycles].mean():.3g}"
+        cost.text(middle, 0.5, text, ha="center", va="center", transform=cost.get_xaxis_transform())
+    for axes in (states, inputs):
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=1 + n // 12)
+    figure.savefig(path, dpi=110)

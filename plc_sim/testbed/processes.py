@@ -1,0 +1,157 @@
+"""The plant, the PLC and the controller as three child processes."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import httpx
+import tomli_w
+
+from controller_service.support.errors import InputError
+from controller_service.support.lifecycle import FOLLOW_PARENT, listen
+from controller_service.support.web import token_from_environment
+from plc_sim.scenarios import Scenario
+from plc_sim.testbed.setups import controller_config
+
+PARTS = ("plant", "plc", "controller")
+_PORTS = {
+    "opcua_port": "the plant's OPC UA server",
+    "remote_io_port": "the plant's Modbus remote I/O",
+    "plc_modbus_port": "the PLC's Modbus server",
+    "controller_port": "the controller's HTTP API",
+    "plc_http_port": "the PLC's HTTP API",
+}
+
+
+class TestbedError(InputError):
+    """A part of the testbed stopped or stalled."""
+
+
+def check_ports(scenario: Scenario) -> None:
+    """Names every port that is taken."""
+    faults = []
+    with contextlib.ExitStack() as held:
+        for key, purpose in _PORTS.items():
+            try:
+                held.enter_context(listen(scenario.network.bind, getattr(scenario.network, key), purpose))
+            except InputError as error:
+                faults.append(str(error))
+    if faults:
+        raise InputError("; ".join(faults) + ". Stop what uses it, or pass --port-offset")
+
+
+@contextlib.contextmanager
+def interrupted_by_sigterm() -> Iterator[None]:
+    """SIGTERM and a closed terminal unwind like Ctrl-C, so that the children are stopped."""
+    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    previous = [signal.signal(number, signal.default_int_handler) for number in numbers]
+    try:
+        yield
+    finally:
+        for number, handler in zip(numbers, previous, strict=True):
+            signal.signal(number, handler)
+
+
+class Testbed:
+    """Keeps its files in `folder`: scenario.toml, controller.toml, a log per process and the plant's trace."""
+
+    def __init__(
+        self, scenario: Scenario, folder: Path, *, trace: bool = False, tokens: Mapping[str, str] | None = None
+    ) -> None:
+        self.scenario, self.folder = scenario, folder
+        config = controller_config(scenario)
+        check_ports(scenario)
+        self.tokens = tokens or {name: token_from_environment(name) for name in ("CONTROLLER_TOKEN", "PLC_SIM_TOKEN")}
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / "scenario.toml").write_text(tomli_w.dumps(scenario.model_dump(exclude_none=True)), "utf-8")
+            (folder / "controller.toml").write_text(tomli_w.dumps(config), "utf-8")
+        except OSError as error:
+            raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
+        self._arguments = {
+            "plant": ["plc_sim", "plant", "scenario.toml", *(["--trace", "trace.csv"] if trace else [])],
+            "plc": ["plc_sim", "plc", "scenario.toml"],
+            "controller": ["controller_service", "run", "controller.toml"],
+        }
+        self.processes: dict[str, subprocess.Popen[bytes]] = {}
+        self.controller = self._client(scenario.network.controller_url, "CONTROLLER_TOKEN")
+        self.plc = self._client(scenario.network.plc_url, "PLC_SIM_TOKEN")
+
+    def _client(self, url: str, token: str) -> httpx.Client:
+        headers = {"Authorization": f"Bearer {self.tokens[token]}"}
+        return httpx.Client(base_url=url, headers=headers, timeout=30.0, trust_env=False)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop(*reversed(PARTS))
+        self.controller.close()
+        self.plc.close()
+
+    def start(self, *parts: str) -> None:
+        """Each process gets its own token and no other."""
+        inherited = {key: value for key, value in os.environ.items() if key not in self.tokens}
+        for part in parts:
+            own = {"plc": ["PLC_SIM_TOKEN"], "controller": ["CONTROLLER_TOKEN"]}.get(part, [])
+            with (self.folder / f"{part}.log").open("ab") as log:
+                self.processes[part] = subprocess.Popen(
+                    [sys.executable, "-P", "-m", *self._arguments[part]],
+                    cwd=self.folder,
+                    env=inherited | {name: self.tokens[name] for name in own} | {FOLLOW_PARENT: "1"},
+                    stdin=subprocess.PIPE,
+                    stdout=log,
+                    stderr=log,
+                    start_new_session=True,
+                )
+
+    def stop(self, *parts: str) -> None:
+        """Asks each to stop, and kills one that does not, or on a second Ctrl-C."""
+        for part in parts:
+            if process := self.processes.pop(part, None):
+                process.terminate()
+                process.send_signal(signal.SIGCONT)
+                try:
+                    process.communicate(timeout=10)
+                except (subprocess.TimeoutExpired, KeyboardInterrupt):
+                    process.kill()
+                    process.wait()
+
+    def check_alive(self) -> None:
+        for part, process in self.processes.items():
+            if process.poll() is not None:
+                log = self.folder / f"{part}.log"
+                last = log.read_text(encoding="utf-8", errors="replace").strip().rpartition("\n")[2]
+                raise TestbedError(f"the {part} process stopped with status {process.returncode}: {last} (see {log})")
+
+    def wait_for(self, client: httpx.Client, route: str, seconds: float = 90.0) -> None:
+        """Until the route answers 200."""
+        deadline, last = time.monotonic() + seconds, "no answer"
+        while time.monotonic() < deadline:
+            self.check_alive()
+            with contextlib.suppress(httpx.TransportError):
+                if (reply := client.get(route)).is_success:
+                    return
+                last = reply.text
+            time.sleep(0.05)
+        raise TestbedError(f"{client.base_url}{route} was not ready after {seconds:g} s: {last} (logs: {self.folder})")
+
+    def start_all(self) -> None:
+        self.start(*PARTS)
+        self.wait_for(self.plc, "/healthz")
+        self.wait_for(self.controller, "/readyz")
+
+    def ask(self, route: str) -> Any:
+        """The controller's answer to a GET."""
+        try:
+            return self.controller.get(route).raise_for_status().json()
+        except httpx.HTTPError as error:
+            time.sleep(0.5)
+            self.check_alive()
+            raise TestbedError(f"the controller did not answer {route}: {error}") from None
