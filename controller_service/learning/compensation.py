@@ -7,6 +7,7 @@ on the same disturbances is far steadier than comparing the costs of different w
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from controller_service.game.linalg import greedy_gain, spectral_radius
 from controller_service.game.model import Cost, Dynamics, Strategy
@@ -17,6 +18,8 @@ from controller_service.support.arrays import Array
 
 _LONG_RUN = 0.999
 """Damage is a long-run mean, so compensation all but ignores the configured discount."""
+_PAST = 4
+_SIGNIFICANT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,24 +31,65 @@ class Habit:
     lags: Array
 
 
-def fit_habit(window: Window, floor: Array) -> Habit:
-    """The simplest habit that explains the window, by the Bayesian information criterion."""
+def _fit(regressors: Array, d: Array, floor: Array) -> tuple[Array, Array]:
+    """The coefficients, and the logarithm of the variance that they leave in each channel."""
+    fit = regress(regressors, d, rcond=1e-7)
+    return fit, np.log(((d - regressors @ fit) ** 2).mean(axis=0) + floor**2)
+
+
+def _trend_and_wave(d: Array) -> Array:
+    """Regressors for a straight line, and for a sine at the strongest frequency in d."""
+    time = np.arange(len(d))
+    power = (np.abs(np.fft.rfft((d - d.mean(axis=0)) / (d.std(axis=0) + 1e-300), 64 * len(d), axis=0)) ** 2).sum(axis=1)
+    phase = 2 * np.pi * max(16, power.argmax()) / (64 * len(d)) * time
+    # The last two take up a small error in the frequency.
+    return np.column_stack([time, np.sin(phase), np.cos(phase), time * np.sin(phase), time * np.cos(phase)])
+
+
+def _feedback(window: Window, sensor_path: Array, sensor: Array, floor: Array, reconstructed: bool) -> Array:
+    """D, from how d answers the surprises in x; zero for a channel that does not.
+
+    A drift or an oscillation in d drives x, so a plain regression would mistake it for feedback.
+    """
     (count, n), m2 = window.x.shape, window.d.shape[1]
-    deepest = 6 if count >= 4 * (n + 6 * m2) else 0
-    rows = np.arange(deepest, count)
-    best: tuple[float, Habit] | None = None
-    for depth in (depth for depth in (0, 1, 2, 4, 6) if depth <= deepest):
-        for states in (0, n):
-            past = [window.d[rows - lag] for lag in range(1, depth + 1)]
-            regressors = with_constant(np.hstack([window.x[rows, :states], *past]))
-            fit = regress(regressors, window.d[rows], rcond=1e-7)
-            variance = ((window.d[rows] - regressors @ fit) ** 2).mean(axis=0) + floor**2
-            score = len(rows) * np.log(variance).sum() + fit.size * np.log(len(rows))
-            if best is None or score < best[0]:
-                D = fit[:n].T if states else np.zeros((m2, n))
-                best = score, Habit(D, fit[-1], fit[states:-1].T)
-    assert best is not None
-    return best[1]
+    static, static_left = _fit(with_constant(window.x), window.d, floor)
+    if count < 3 * (2 * n + _PAST * m2):
+        return static[:n].T
+    rows = np.arange(_PAST, count)
+    if reconstructed:
+        # A reconstructed d is made from the surprises in x, so its past cannot serve here.
+        known = _trend_and_wave(window.d[rows])
+    else:
+        past = [window.x[rows - 1], window.u[rows - 1], *(window.d[rows - lag] for lag in range(1, _PAST + 1))]
+        dynamic_left = _fit(with_constant(np.hstack([window.x[rows], *past])), window.d[rows], floor)[1]
+        # Where one law explains d, the past adds nothing and would only take excitation away.
+        known = np.zeros((len(rows), 0)) if (static_left - dynamic_left).max() < 0.4 else np.hstack(past)
+    known = with_constant(known)
+    both = np.hstack([window.x[rows], window.d[rows]])
+    x, d = np.split(both - known @ regress(known, both, rcond=1e-7), [n], axis=1)
+    # The leader's sensor noise is in x and, through `sensor_path`, in d.
+    moment = x.T @ x / len(rows)
+    noise = sensor * min(1.0, 0.6 / max(1e-12, spectral_radius(np.linalg.pinv(moment) @ sensor)))
+    D = regress(moment - noise, (x.T @ d / len(rows)) - noise @ sensor_path.T, rcond=1e-12).T
+    left = np.log(((d - x @ D.T) ** 2).mean(axis=0) + floor**2)
+    real = len(rows) * (np.log((d**2).mean(axis=0) + floor**2) - left) > chdtri(n, _SIGNIFICANT)
+    return np.asarray(D * real[:, None])
+
+
+def fit_habit(window: Window, sensor_path: Array, sensor: Array, floor: Array, reconstructed: bool) -> Habit:
+    """Feedback where there is some; otherwise as many lags as the Bayesian information criterion supports."""
+    D = _feedback(window, sensor_path, sensor, floor, reconstructed)
+    own, (count, m2) = window.d - window.x @ D.T, window.d.shape
+    # z can hold the past of d but not of x, so feedback and lags do not go together.
+    depths = [0] if D.any() or count < 24 * m2 else [0, 1, 2, 4, 6]
+    rows = np.arange(depths[-1], count)
+
+    def scored(depth: int) -> tuple[float, Habit]:
+        past = np.hstack([np.zeros((len(rows), 0)), *(own[rows - lag] for lag in range(1, depth + 1))])
+        fit, left = _fit(with_constant(past), own[rows], floor)
+        return len(rows) * left.sum() + fit.size * np.log(len(rows)), Habit(D, fit[-1], fit[:-1].T)
+
+    return min(map(scored, depths), key=lambda entry: entry[0])[1]
 
 
 def _shift_register(habit: Habit) -> tuple[Array, Array]:
@@ -113,13 +157,9 @@ class Replay:
         window, measured, m1 = self.window, self.measured, self.dynamics.m1
         signals, x = measured.copy(), window.x[0]
         z = np.linalg.solve(np.eye(strategy.memory) - strategy.F, strategy.L @ window.d[0])
-        change = np.zeros(habit.lags.shape[1] if habit else 0)
         with np.errstate(over="ignore", invalid="ignore"):
             for k in range(len(window)):
-                if habit:
-                    moved = habit.D @ (x - window.x[k]) + habit.lags @ change
-                    change = np.concatenate([moved, change])[: len(change)]
-                wanted = (window.d[k] + moved if habit else 0) - self.K2 @ x
+                wanted = (window.d[k] + habit.D @ (x - window.x[k]) if habit else 0) - self.K2 @ x
                 v = np.clip(wanted, self.low[m1:], self.high[m1:])
                 d = v + self.K2 @ x
                 u = strategy.offset - strategy.K1 @ x + strategy.M @ d + strategy.C @ z

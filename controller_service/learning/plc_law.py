@@ -10,8 +10,8 @@ from scipy.signal import lfilter
 from controller_service.learning.samples import regress, with_constant
 from controller_service.support.arrays import Array
 
-_SMOOTHING = np.array([1.0, 0.25, 0.06])
-"""Moving averages of the residual at three speeds catch large changes at once and small ones soon."""
+_SMOOTHING = np.array([1.0, 0.25, 0.06, 0.02])
+"""Moving averages of the residual at four speeds catch large changes at once and small ones soon."""
 _THRESHOLD = 5.5
 
 
@@ -115,15 +115,15 @@ def is_steady(window: Window, floor: Array) -> bool:
     return bool(window.z.size or ((np.abs(carried) < 0.5 * power) | (power < floor**2)).all())
 
 
-def unbiased_gain(law: Law, K2: Array, sensor: Array) -> Array:
-    """D without the pull of the leader's sensor noise, which is in both x and d = v + K2 x.
+def unbiased_gain(law: Law, sensor_path: Array, sensor: Array) -> Array:
+    """D without the pull of the leader's sensor noise, which is in x and, through `sensor_path`, in d.
 
     A PLC that shares the leader's sensors leaves no residual, and needs no correction.
     """
     n = len(sensor)
     noise, own_gain = np.zeros_like(law.moment), law.D.copy()
     noise[:n, :n] = sensor
-    own_gain[:, :n] -= K2
+    own_gain[:, :n] -= sensor_path
     expected = (own_gain @ noise @ own_gain.T).diagonal()
     if not expected.all():
         return law.D

@@ -12,7 +12,7 @@ from controller_service.supervisor.modes import Overrides
 from controller_service.supervisor.plans import Case, Kind
 from controller_service.supervisor.screening import Screen
 from controller_service.supervisor.settings import Settings
-from controller_service.supervisor.watch import Watch
+from controller_service.supervisor.watch import Evidence, Watch
 from controller_service.support.arrays import Array
 from controller_service.support.exchange import Command, Guidance, Mode, Observation
 
@@ -29,10 +29,7 @@ class Cycle:
     number: int
     signals: Array
     """[x; u; v], with v as reported."""
-    target_v: Array
-    """v^t: what an honest PLC would have answered, probe included."""
-    probe: Array | None
-    """The part of that which was a probe."""
+    evidence: Evidence
     probed: bool
     cost: float
     true_v: Array | None = None
@@ -115,9 +112,10 @@ class Supervisor:
         error = x - self._x_ref
         team_v = self._v_ref - self.base.K2 @ error
         target_v = np.minimum(np.maximum(team_v if probe is None else team_v + probe, self._v_low), self._v_high)
+        evidence = Evidence(error, v - target_v, probe)
         self._without_gain = 0 if observation.has_gain else self._without_gain + 1
         if not 0 < self._without_gain <= _GAIN_GRACE:
-            self._judge(v - target_v, probe, gap, before.probe if before else None)
+            self._judge(evidence, before.evidence if before else None, gap)
         true_v = before.signals[self._n + self._m1 :] + gap if before and gap is not None else None
 
         automatic, defence = self.overrides.mode is None, self.defence
@@ -137,7 +135,7 @@ class Supervisor:
         signals = np.concatenate([x, self.u, v])
         deviations = signals - self.point
         cost = float(deviations @ self._weights @ deviations)
-        self.last = Cycle(observation.cycle, signals, target_v, probe, self._leader_probe is not None, cost, true_v)
+        self.last = Cycle(observation.cycle, signals, evidence, self._leader_probe is not None, cost, true_v)
         if automatic and defence and not defence.case.reconstructed:
             defence.record(error, d, self.u - self._u_ref, self._is_free(v), cost)
         self._prepare_next(x, d, automatic)
@@ -159,10 +157,10 @@ class Supervisor:
         defence.listen(error, d, True)
         defence.record(error, d, u, True, float(deviations @ self._weights @ deviations))
 
-    def _judge(self, deviation: Array, probe: Array | None, gap: Array | None, last_probe: Array | None) -> None:
+    def _judge(self, now: Evidence, before: Evidence | None, gap: Array | None) -> None:
         watch = self.watch
         compromised, lying = watch.compromised, watch.lying
-        watch.judge(deviation, probe, gap, last_probe)
+        watch.judge(now, before, gap)
         if watch.lying and not lying:
             message = "The PLC is compromised: the plant does not move as its registers say that it should."
             self.outbox.report("false_reporting", message, alarm=True)

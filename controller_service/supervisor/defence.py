@@ -25,13 +25,13 @@ class Defence:
 
     def __init__(self, case: Case, outbox: Outbox) -> None:
         self.case = case
-        self.dossier = Dossier(case.settings.defence.patience)
+        self.dossier = Dossier(case.patience)
         self.plan = case.plain(OBSERVING)
         self.offer: Plan | None = None
         """Announced, but not enforced until the PLC answers."""
         self.z: Array = np.zeros(0)
         self._outbox = outbox
-        self._rows: deque[tuple[Array, Array, Array, Array, bool]] = deque(maxlen=case.settings.window)
+        self._rows: deque[tuple[Array, Array, Array, Array, bool]] = deque(maxlen=case.window)
         self._job: Job[Decision] | None = None
         self._listener: Listener | None = None
         self._waited = self._age = self._skip = 0
@@ -69,12 +69,10 @@ class Defence:
             self._enforce(self.offer)
             for earlier in since:
                 self.z = self.plan.strategy.F @ self.z + self.plan.strategy.L @ earlier
-        elif (
-            self._waited >= self.dossier.patience
-            and len(self._rows) >= min(self._waited, self.case.settings.window) // 2
-        ):
-            # Between two incentives that both work, the answer can be too small to hear.
-            if self.plan.kind is Kind.INCENTIVE or self.offer.kind is Kind.PLAIN:
+        elif self._waited >= self.dossier.patience and len(self._rows) >= min(self._waited, self.case.window) // 2:
+            # Between two probes, or two incentives that both work, the answer can be too small to hear.
+            has_answered = self.plan.kind in (Kind.INCENTIVE, self.offer.kind)
+            if has_answered or self.offer.kind is Kind.PLAIN:
                 self._enforce(self.offer)
             elif len(self._rows) == self._rows.maxlen:
                 self.offer = None
@@ -85,7 +83,7 @@ class Defence:
         """u for this cycle; d is None where it is not known yet. Rolls back before a wild output is used."""
         strategy, limits = self.plan.strategy, self.plan.limits
         push = strategy.C @ self.z if d is None else strategy.C @ self.z + strategy.M @ d
-        if limits.low is not None and limits.high is not None:
+        if limits:
             if push @ self.case.settings.leader.Ru @ push > limits.push:
                 return self._roll_back("its output left the predicted range", x)
             if (x < limits.low).any() or (x > limits.high).any():
@@ -98,16 +96,17 @@ class Defence:
         """Closes a cycle: advances z, and asks for a review when the window is full."""
         self._rows.append((x, self.z, d, u, free))
         self.z = self.plan.strategy.F @ self.z + self.plan.strategy.L @ d
-        self._overspent = max(0.0, self._overspent + cost - self.plan.limits.cost)
+        if self.plan.limits:
+            self._overspent = max(0.0, self._overspent + cost - self.plan.limits.cost)
         self._age += 1
         runaway = cost > 2 * self._usual_cost and self._age >= self._next_runaway_check
         self._usual_cost += (cost - self._usual_cost) / min(self._age, 30)
         if self._job or (self.offer and self.plan.kind is not Kind.PLAIN):
             return
-        if self._age >= self._skip + self.case.settings.window and len(self._rows) == self._rows.maxlen:
+        if self._age >= self._skip + self.case.window and len(self._rows) == self._rows.maxlen:
             if not self.offer:
                 self._review(Ending.FULL)
-        elif runaway and self.plan.limits.low is None and len(self._rows) > len(x) + 4 and self._far_out(cost):
+        elif runaway and self.plan.limits is None and len(self._rows) > len(x) + 3 and self._far_out(cost):
             self._next_runaway_check = self._age + max(10, self._age // 2)
             self._review(Ending.RUNAWAY)
 
@@ -135,11 +134,7 @@ class Defence:
             if decision.plan.settled and not self.plan.settled:
                 self._outbox.report("defence", f"The PLC is compromised: {decision.plan.explanation}.")
             self.plan = replace(decision.plan, strategy=self.plan.strategy)
-            if (
-                self.plan.settled
-                and self._age > _FORGIVEN_AFTER * self.case.settings.window
-                and self.mode is Mode.INCENTIVE
-            ):
+            if self.plan.settled and self._age > _FORGIVEN_AFTER * self.case.window and self.mode is Mode.INCENTIVE:
                 self.dossier = replace(self.dossier, rollbacks=0, incentives=1)
 
     def _review(self, ending: Ending) -> None:

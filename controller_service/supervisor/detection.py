@@ -3,12 +3,17 @@
 import math
 
 import numpy as np
+from scipy.special import chdtri
 
 from controller_service.supervisor.knowledge import Knowledge
 from controller_service.supervisor.settings import Settings
 from controller_service.support.arrays import Array
 
 _CALIBRATION = 200
+_BLOCK = 10
+_MEMORIES = np.array([40.0, 250.0])
+_FADING = np.exp(-_BLOCK / _MEMORIES)[:, None, None]
+_BY_CHANCE = 1e-8
 _CLIP = 4.5
 """No single sample counts for more than this many standard deviations, so a glitch raises no alarm."""
 
@@ -84,6 +89,39 @@ class DeviationTest:
         return alarm
 
 
+class PatternTest:
+    """Is a standard residual related to the state? That finds a changed gain, whose mean effect is nil.
+
+    A χ² test on a regression with fading memory, updated once per block of cycles.
+    """
+
+    def __init__(self, regressors: int, channels: int) -> None:
+        self._rows: list[list[float]] = []
+        self._regressors = regressors
+        self._sums = np.zeros((len(_MEMORIES), regressors + channels, regressors + channels))
+        self._variances = self._sums.copy()
+        self._limit = 1.25 * float(chdtri(regressors, _BY_CHANCE))
+        self.level = 0.0
+
+    def update(self, row: list[float]) -> bool:
+        """Takes a cycle's regressors, followed by its residuals."""
+        self._rows.append(row)
+        if len(self._rows) < _BLOCK:
+            return False
+        block, k = np.array(self._rows), self._regressors
+        block[:, k:] = block[:, k:].clip(-_CLIP, _CLIP)
+        moments, self._rows = block.T @ block, []
+        self._sums = _FADING * self._sums + moments
+        self._variances = _FADING**2 * self._variances + moments
+        spread, evidence = self._variances[:, :k, :k], self._sums[:, :k, k:]
+        ridge = (1e-9 * spread.diagonal(axis1=1, axis2=2)[:, :, None] + 1e-300) * np.eye(k)
+        self.level = float((evidence * np.linalg.solve(spread + ridge, evidence)).sum(axis=1).max()) / self._limit
+        if self.level > 1:
+            # As with the sums of a Cusum: more evidence than an alarm needs would only delay the all-clear.
+            self._sums /= math.sqrt(self.level)
+        return self.level >= 1
+
+
 class MotionTest:
     """Does the plant move as the reported v says that it should?"""
 
@@ -91,19 +129,24 @@ class MotionTest:
         motion, predictor = knowledge.motion, knowledge.predictor.about(-knowledge.point)
         assert motion is not None
         self._from_before = -motion.reader @ predictor.dynamics.step
-        self._from_now = motion.reader
+        self._from_now, self._bend, self._point = motion.reader, motion.bend, knowledge.point
         self._constant = -motion.reader @ predictor.constant - motion.bias
         self.spread: list[float] = (settings.detection.margin * motion.spread).tolist()
         self.cusum = Cusum(len(self.spread), slack=0.45, limit=26.0)
+        self.pattern = PatternTest(knowledge.predictor.dynamics.n + 1, len(self.spread))
         self._allowance = [0.0] * len(self.spread)
         self._fade = max(0.9, math.sqrt(knowledge.team.spectral_radius))
 
     def gap(self, before: Array, x: Array) -> Array:
         """The true v less the reported one, in the cycle whose [x; u; v] was `before`."""
-        return self._from_before @ before + self._from_now @ x + self._constant
+        gap = self._from_before @ before + self._from_now @ x + self._constant
+        if self._bend is None:
+            return gap
+        deviations = before - self._point
+        return gap - self._bend @ deviations @ deviations
 
-    def update(self, gap: list[float], admitted: list[float]) -> bool:
-        """`admitted` is the deviation that the PLC reports openly.
+    def update(self, gap: list[float], error: list[float], admitted: list[float]) -> bool:
+        """`error` is x less its set point in the gap's cycle; `admitted`, the deviation that the PLC reports.
 
         That drives the plant away from where the predictor is good, so a gap of up to half of it is forgiven.
         """
@@ -112,4 +155,8 @@ class MotionTest:
             open_share = 0.5 * abs(admitted[channel]) - spread / 2
             self._allowance[channel] = allowance = max(open_share, self._allowance[channel] * self._fade)
             residuals.append(math.copysign(max(0.0, abs(value) - allowance), value) / spread)
-        return self.cusum.update(residuals)
+        return self.cusum.update(residuals) | self.pattern.update([*error, 1.0, *residuals])
+
+    @property
+    def level(self) -> float:
+        return max(self.cusum.level, self.pattern.level)

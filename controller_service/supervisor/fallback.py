@@ -6,21 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from controller_service.game.model import Strategy
-from controller_service.learning.compensation import Habit, blend, compensate, fit_habit
+from controller_service.learning.compensation import Habit, blend, compensate
 from controller_service.learning.plc_law import Window
 from controller_service.supervisor.plans import Case, Kind, Plan
 from controller_service.support.arrays import Array
 
-_WORTH_CHANGING = 0.03
+_WORTH_CHANGING = 0.05
 
 
 def loop_radius(case: Case, strategy: Strategy, habit: Habit) -> float:
     """The spectral radius of the plant under the strategy, against the habit's feedback."""
     n, m2 = case.dynamics.n, case.dynamics.m2
-    settled = np.linalg.lstsq(np.eye(m2) - habit.lags @ np.tile(np.eye(m2), (habit.lags.shape[1] // m2, 1)), habit.D)[0]
-    feedback = settled if np.abs(settled).sum() < 3 * np.abs(habit.D).sum() else habit.D
     law = np.zeros((m2, n + strategy.memory + 1))
-    law[:, :n] = feedback
+    law[:, :n] = habit.D
     return case.outcome(strategy, law).spectral_radius
 
 
@@ -36,10 +34,13 @@ def _stays_inside(case: Case, signals: Array, undefended: Array) -> bool:
     return bool(((lowest <= ours) & (ours <= highest)).all())
 
 
-def compensation(case: Case, window: Window, in_force: Plan) -> Plan:
-    """Whichever does best in a replay of the window: no defence, what is in force, or a new compensation."""
+def compensation(case: Case, window: Window, in_force: Plan, distrusted: bool = False) -> Plan:
+    """Whichever does best in a replay of the window: no defence, what is in force, or a new compensation.
+
+    Once compensation is `distrusted`, it is used only where the plant would be unstable without.
+    """
     knowledge, base = case.knowledge, case.knowledge.strategy
-    habit, replay = fit_habit(window, case.floor), case.replay(window)
+    habit, replay = case.habit(window), case.replay(window)
     undefended = replay.run(base, habit)
 
     def cost(strategy: Strategy) -> float:
@@ -47,24 +48,29 @@ def compensation(case: Case, window: Window, in_force: Plan) -> Plan:
         safe = loop_radius(case, strategy, habit) < 1 and _stays_inside(case, run, undefended)
         return replay.cost(run) if safe else math.inf
 
-    contenders = [in_force.strategy] if in_force.kind is Kind.COMPENSATION else []
     try:
         drift = knowledge.predictor.constant * (not knowledge.complete)
         best_response = compensate(case.dynamics, drift, case.settings.leader, base, habit, case.delay)
-        contenders += [blend(base, best_response, share) for share in (0.25, 0.5, 0.75, 1.0)]
+        fresh = [blend(base, best_response, share) for share in (1.0, 0.7, 0.4)]
     except np.linalg.LinAlgError:
-        pass
+        fresh = []
     chosen, lowest = base, cost(base)
-    costs = [cost(strategy) for strategy in contenders]
-    for index in ([0] if in_force.kind is Kind.COMPENSATION else []) + sorted(range(len(costs)), key=costs.__getitem__)[
-        :1
-    ]:
-        if costs[index] < (1 - _WORTH_CHANGING) * lowest:
-            chosen, lowest = contenders[index], costs[index]
+    # What is in force goes first, so that it is replaced only for a clear gain.
+    for group in ([in_force.strategy] if in_force.kind is Kind.COMPENSATION else [], fresh):
+        if group and not (distrusted and math.isfinite(lowest)):
+            least, strategy = min(((cost(strategy), strategy) for strategy in group), key=lambda entry: entry[0])
+            if least < (1 - _WORTH_CHANGING * (1 + case.reconstructed)) * lowest:
+                chosen, lowest = strategy, least
 
     plan = Plan(Kind.COMPENSATION, chosen, "", settled=True)
+    if chosen is not base and loop_radius(case, base, habit) < 1:
+        x = undefended[:, : case.dynamics.n]
+        cost_limit = 3 * (replay.cost(undefended) + np.nan_to_num(knowledge.honest_cost, posinf=0.0))
+        plan = replace(plan, limits=case.limits(x.min(axis=0), x.max(axis=0), cost=cost_limit))
     if math.isinf(lowest):
         return replace(plan, explanation="the leader's inputs cannot stabilise the plant against it", damage=1.0)
+    if loop_radius(case, base, habit) >= 1:
+        return replace(plan, explanation="compensating, which keeps stable a plant that it would drive unstable")
     if not knowledge.complete:
         return replace(plan, explanation="compensating; with no honest period, the damage cannot be measured")
     honest = replay.cost(replay.run(base, None))

@@ -9,6 +9,7 @@ from controller_service.game.linalg import lyapunov, spectral_radius, under_poli
 from controller_service.game.model import Cost, Dynamics, Strategy
 from controller_service.game.response import Noise, Outcome, honest_outcome
 from controller_service.game.team import TeamOptimum, team_optimum
+from controller_service.learning.curvature import Curvature, fit_curvature, straightened
 from controller_service.learning.predictor import Predictor, fit_predictor
 from controller_service.learning.qlearning import LearningReport, learn_team_with
 from controller_service.learning.samples import Samples, regress, with_constant
@@ -31,6 +32,8 @@ class Motion:
     reader: Array
     bias: Array
     spread: Array
+    bend: Array | None
+    """For each of v, the quadratic form in [x; u; v] that a nonlinear plant adds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,8 +112,8 @@ def _without_effect(predictor: Predictor) -> NDArray[np.bool_]:
     return np.asarray(evidence < (n + 6 * np.sqrt(2 * n)) * predictor.uncertainty.diagonal()[-m2 - 1 : -1])
 
 
-def _motion(predictor: Predictor, recent: Samples, settings: Settings) -> Motion | None:
-    B2, errors = predictor.dynamics.B2, predictor.errors(recent)
+def _motion(predictor: Predictor, curvature: Curvature | None, recent: Samples, settings: Settings) -> Motion | None:
+    B2, errors = predictor.dynamics.B2, predictor.errors(straightened(recent, curvature))
     weighted = np.linalg.solve(predictor.residual, B2).T
     information = weighted @ B2
     size = np.sqrt(information.diagonal())
@@ -119,7 +122,15 @@ def _motion(predictor: Predictor, recent: Samples, settings: Settings) -> Motion
     reader = np.linalg.solve(information, weighted)
     gap = errors @ reader.T
     floor = settings.detection.resolution * settings.v.spans
-    return Motion(reader, gap.mean(axis=0), np.sqrt(gap.var(axis=0) + floor**2))
+    bend = np.tensordot(reader, curvature.forms, axes=1) if curvature else None
+    return Motion(reader, gap.mean(axis=0), np.sqrt(gap.var(axis=0) + floor**2), bend)
+
+
+def _fit_at(samples: Samples, point: Array) -> tuple[Curvature | None, Samples, Predictor]:
+    local = samples.about(point)
+    curvature = fit_curvature(local)
+    local = straightened(local, curvature)
+    return curvature, local, fit_predictor(local)
 
 
 def learn_plant(rows: Array, settings: Settings, previous: Knowledge | None, settled_from: int) -> Knowledge:
@@ -132,12 +143,17 @@ def learn_plant(rows: Array, settings: Settings, previous: Knowledge | None, set
     if (unprobed := _unprobed(samples, settings)).any():
         name = settings.v.names[int(unprobed.argmax())]
         raise InputError(f"the PLC ignores the probing of {name}, so its effect on the plant cannot be learned")
-    predictor = fit_predictor(samples)
+    point = previous.point if previous else settings.point
+    curvature, local, predictor = _fit_at(samples, point)
     if _without_effect(predictor).all():
         raise NoEffectError("the PLC's reported outputs have no measurable effect on the plant")
-    point = operating_point(predictor, settings, previous.point if previous else settings.point)
-    predictor = predictor.about(point)
-    learned = learn_team_with(predictor, samples.about(point), leader, settings.cost.gamma, settings.learning.estimator)
+    # Each move brings the point, and with it the fitted slope, closer to a true rest.
+    for _ in range(3):
+        if (moved := operating_point(predictor.about(-point), settings, point)) is point:
+            break
+        point = moved
+        curvature, local, predictor = _fit_at(samples, point)
+    learned = learn_team_with(predictor, local, leader, settings.cost.gamma, settings.learning.estimator)
     if not learned.report.converged:
         raise InputError(f"the Q-function did not converge in {learned.report.iterations} iterations")
     K = np.vstack([learned.K1, learned.K2])
@@ -153,7 +169,7 @@ def learn_plant(rows: Array, settings: Settings, previous: Knowledge | None, set
     recent = rows[rows[:, 0] >= settled_from]
     motion = None
     if len(recent) >= min(_MOTION_SAMPLES, settings.learning.samples):
-        motion = _motion(predictor, as_samples(recent, settings.sizes).about(point), settings)
+        motion = _motion(predictor, curvature, as_samples(recent, settings.sizes).about(point), settings)
     knowledge = Knowledge(point, predictor, strategy, learned.report, excess, motion)
     return replace(knowledge, honest_cost=knowledge.honest(leader).cost)
 

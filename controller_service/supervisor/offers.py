@@ -25,20 +25,14 @@ def probes_needed(case: Case) -> int:
 
 
 def _seen_law(case: Case, trial: Trial) -> Array:
-    return unbiased_gain(trial.law, trial.plan.strategy.K2, case.knowledge.predictor.sensor)
+    return unbiased_gain(trial.law, case.sensor_path, case.knowledge.predictor.sensor)
 
 
 def _limits(case: Case, baseline: Trial, push: float, headroom: float) -> Limits:
-    """The state may go most of the way to the envelope, or as far as the attack alone takes it."""
-    n, (low, high) = case.dynamics.n, case.bounds
+    n = case.dynamics.n
     mean = baseline.law.moment[:n, -1]
     spread = 3 * np.sqrt((baseline.law.moment.diagonal()[:n] - mean**2).clip(min=0))
-    return Limits(
-        push=push,
-        cost=headroom * baseline.cost + 3 * case.honest.cost,
-        low=np.minimum(0.85 * low[:n], mean - spread),
-        high=np.maximum(0.85 * high[:n], mean + spread),
-    )
+    return case.limits(mean - spread, mean + spread, push, cost=headroom * baseline.cost + 3 * case.honest.cost)
 
 
 def _static(case: Case, M: Array) -> Strategy:

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller_service.learning.compensation import fit_habit
 from controller_service.learning.plc_law import Window, fit_law, follows, is_steady
 from controller_service.supervisor import offers
 from controller_service.supervisor.fallback import compensation, loop_radius
@@ -23,16 +22,20 @@ _WORTH_TRYING = 0.015
 _WORSENED = 0.1
 _MOST_INCENTIVES = 5
 _MOST_ROLLBACKS = 3
+_MOST_SETBACKS = 2
 _WORST_MISFIT = 0.6
 
 
 def review(case: Case, dossier: Dossier, plan: Plan, window: Window, ending: Ending) -> Decision:
     """`window` was measured with `plan` in force."""
     if ending is Ending.RUNAWAY:
-        if loop_radius(case, plan.strategy, fit_habit(window, case.floor)) < 1.01:
+        if loop_radius(case, plan.strategy, case.habit(window)) < 1.01:
             return Decision(dossier, plan)
         return Decision(dossier, compensation(case, window, plan))
     if ending is Ending.IGNORED:
+        if case.reconstructed and dossier.probes == 1 and plan.kind is Kind.PLAIN:
+            # The answer to one probe can be lost in the noise of a reconstructed v.
+            return _next_offer(case, dossier, _measure(case, plan, window), window)
         dossier = replace(dossier, deaf=True)
         if plan.kind is Kind.PLAIN:
             return _give_up(case, dossier, _measure(case, plan, window), window)
@@ -40,6 +43,8 @@ def review(case: Case, dossier: Dossier, plan: Plan, window: Window, ending: End
     if not case.knowledge.complete:
         return Decision(dossier, compensation(case, window, plan))
     trial = _measure(case, plan, window)
+    if plan.kind in (Kind.PLAIN, Kind.COMPENSATION):
+        dossier = _count_setback(case, dossier, plan, window)
     if plan.kind is Kind.COMPENSATION:
         return _review_compensation(case, dossier, trial, window)
     if plan.kind is Kind.PLAIN:
@@ -64,13 +69,27 @@ def _share(dossier: Dossier, damage: float) -> float:
     return damage / max(dossier.baseline.damage, 0.02 * dossier.baseline.cost)
 
 
+def _compensate(case: Case, dossier: Dossier, plan: Plan, window: Window) -> Decision:
+    return Decision(dossier, compensation(case, window, plan, distrusted=dossier.setbacks >= _MOST_SETBACKS))
+
+
+def _count_setback(case: Case, dossier: Dossier, plan: Plan, window: Window) -> Dossier:
+    """A replay rests on a fitted habit, so compensation also has to beat the cost measured without it."""
+    replay = case.replay(window)
+    cost = replay.cost(replay.measured)
+    if plan.strategy.same_as(case.knowledge.strategy):
+        return replace(dossier, undefended=cost)
+    worse = dossier.undefended is not None and cost > dossier.undefended
+    return replace(dossier, setbacks=dossier.setbacks + 1 if worse else max(0, dossier.setbacks - 1))
+
+
 def _review_plain(case: Case, dossier: Dossier, trial: Trial, window: Window) -> Decision:
     if not is_steady(window, case.floor):
         if not dossier.doubts:
             return Decision(replace(dossier, doubts=1), trial.plan)
-        return Decision(replace(dossier, baseline=None, doubts=0), compensation(case, window, trial.plan))
+        return _compensate(case, replace(dossier, baseline=None, doubts=0), trial.plan, window)
     if dossier.baseline is None or not follows(dossier.baseline.law, window):
-        dossier = Dossier(case.settings.defence.patience, baseline=trial)
+        dossier = Dossier(case.patience, baseline=trial, undefended=dossier.undefended)
     elif trial.plan.settled:
         return Decision(replace(dossier, doubts=0), trial.plan)
     elif dossier.changed_under_compensation:
@@ -84,13 +103,13 @@ def _review_plain(case: Case, dossier: Dossier, trial: Trial, window: Window) ->
 def _review_compensation(case: Case, dossier: Dossier, trial: Trial, window: Window) -> Decision:
     """A PLC that has settled on a new law may be a new attacker, or one who is answering the compensation."""
     static = replace(window, z=window.z[:, :0])
-    unstable_without = loop_radius(case, case.knowledge.strategy, fit_habit(window, case.floor)) >= 1
+    unstable_without = loop_radius(case, case.knowledge.strategy, case.habit(window)) >= 1
     changed = dossier.baseline is None or not follows(dossier.baseline.law, static)
     if changed and not unstable_without and is_steady(static, case.floor):
         if dossier.doubts:
             return Decision(replace(dossier, doubts=0, changed_under_compensation=True), case.plain(OBSERVING))
-        return Decision(replace(dossier, doubts=1), compensation(case, window, trial.plan))
-    return Decision(replace(dossier, doubts=0), compensation(case, window, trial.plan))
+        return _compensate(case, replace(dossier, doubts=1), trial.plan, window)
+    return _compensate(case, replace(dossier, doubts=0), trial.plan, window)
 
 
 def _review_offer(case: Case, dossier: Dossier, trial: Trial, window: Window) -> Decision:
@@ -114,6 +133,8 @@ def _review_offer(case: Case, dossier: Dossier, trial: Trial, window: Window) ->
 
 def withdrawn(dossier: Dossier, plan: Plan) -> Dossier:
     """The dossier after the plan has had to be taken back."""
+    if plan.kind is Kind.COMPENSATION:
+        return replace(dossier, setbacks=_MOST_SETBACKS, doubts=0)
     return replace(
         dossier, withdrawn=(*dossier.withdrawn[-8:], plan.strategy), rollbacks=dossier.rollbacks + 1, doubts=0
     )
@@ -127,7 +148,7 @@ def _held(case: Case, dossier: Dossier, trial: Trial, window: Window | None) -> 
     """The trial's plan, to be held. Once its start is over, the limit on its output follows what was measured."""
     assert dossier.baseline is not None
     plan, share = trial.plan, float(np.clip(_share(dossier, trial.damage), 0, 1))
-    if window is not None and plan.kind is Kind.INCENTIVE:
+    if window is not None and plan.limits and plan.kind is Kind.INCENTIVE:
         push = (window.d @ plan.strategy.M.T + window.z @ plan.strategy.C.T)[len(window) // 3 :]
         usual = float(((push @ case.settings.leader.Ru) * push).sum(axis=1).mean())
         limit = max(dossier.baseline.cost / 2, 40 * usual)
@@ -180,4 +201,4 @@ def _give_up(case: Case, dossier: Dossier, last: Trial, window: Window) -> Decis
     if dossier.exploits_compensation:
         explanation = "no incentive helped and it exploits compensation, so all the damage remains"
         return Decision(dossier, case.plain(explanation, settled=True))
-    return Decision(dossier, compensation(case, window, last.plan))
+    return _compensate(case, dossier, last.plan, window)

@@ -1,7 +1,7 @@
 """What the defence and its planner tell each other."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from controller_service.game.model import Cost, Dynamics, Strategy
 from controller_service.game.response import Noise, Outcome, outcome
-from controller_service.learning.compensation import Replay
+from controller_service.learning.compensation import Habit, Replay, fit_habit
 from controller_service.learning.plc_law import Law, Window
 from controller_service.supervisor.knowledge import Knowledge
 from controller_service.supervisor.settings import Settings
@@ -35,10 +35,10 @@ class Ending(StrEnum):
 class Limits:
     """Beyond these, a strategy is not doing what was predicted and is rolled back at once."""
 
-    push: float = math.inf
-    cost: float = math.inf
-    low: Array | None = None
-    high: Array | None = None
+    push: float
+    cost: float
+    low: Array
+    high: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Plan:
     kind: Kind
     strategy: Strategy
     explanation: str
-    limits: Limits = field(default_factory=Limits)
+    limits: Limits | None = None
     settled: bool = False
     """Whether the search is over, and this is to be held."""
     damage: float | None = None
@@ -81,6 +81,10 @@ class Dossier:
     rollbacks: int = 0
     doubts: int = 0
     """Windows in a row that did not fit what was expected."""
+    undefended: float | None = None
+    """The mean cost in the latest window without a defence."""
+    setbacks: int = 0
+    """Windows in which compensation cost more than that, less those in which it cost less."""
     deaf: bool = False
     """The PLC ignored an announcement."""
     changed_under_compensation: bool = False
@@ -115,6 +119,15 @@ class Case:
     def delay(self) -> int:
         return int(self.reconstructed or self.settings.defence.delay)
 
+    @property
+    def window(self) -> int:
+        """A reconstructed v is noisy, and takes longer to measure."""
+        return self.settings.window * (1 + self.reconstructed)
+
+    @property
+    def patience(self) -> int:
+        return self.settings.defence.patience * (1 + self.reconstructed)
+
     @cached_property
     def noise(self) -> Noise:
         return self.knowledge.noise(self.reconstructed)
@@ -135,11 +148,25 @@ class Case:
         low, high = (np.concatenate(pair) - self.knowledge.point for pair in pairs)
         return low, high
 
+    def limits(self, seen_low: Array, seen_high: Array, push: float = math.inf, cost: float = math.inf) -> Limits:
+        """The state may go most of the way to the envelope, or as far as the attack alone was seen to take it."""
+        low, high = (0.85 * bound[: self.dynamics.n] for bound in self.bounds)
+        return Limits(push, cost, np.minimum(low, seen_low), np.maximum(high, seen_high))
+
     def plain(self, explanation: str, settled: bool = False) -> Plan:
         return Plan(Kind.PLAIN, self.knowledge.strategy, explanation, settled=settled, damage=1.0)
 
     def outcome(self, strategy: Strategy, law: Array) -> Outcome:
         return outcome(self.dynamics, self.settings.leader, self.noise, strategy, law)
+
+    @cached_property
+    def sensor_path(self) -> Array:
+        """How the leader's sensor noise enters its d: through K2 and, where v is reconstructed, the predictor."""
+        K2, motion = self.knowledge.strategy.K2, self.knowledge.motion
+        return K2 - motion.reader @ self.dynamics.A if self.reconstructed and motion else K2
+
+    def habit(self, window: Window) -> Habit:
+        return fit_habit(window, self.sensor_path, self.knowledge.predictor.sensor, self.floor, self.reconstructed)
 
     def replay(self, window: Window) -> Replay:
         (low, high), n = self.bounds, self.dynamics.n

@@ -1,5 +1,7 @@
 """The verdict on the PLC: compromised, lying, or honest again."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from controller_service.supervisor.detection import DeviationTest, MotionTest
@@ -10,6 +12,18 @@ from controller_service.support.arrays import Array
 _QUIET = 40
 _QUIET_AFTER_LYING = 120
 _LONGEST_WAIT = 400
+
+
+@dataclass(slots=True)
+class Evidence:
+    """One cycle, as the tests see it."""
+
+    error: Array
+    """x less its set point."""
+    deviation: Array
+    """The reported v less v^t, what an honest PLC would have answered."""
+    probe: Array | None
+    """The part of v^t that was a probe."""
 
 
 class _Challenge:
@@ -52,7 +66,7 @@ class Watch:
         if knowledge and knowledge.motion and settings.detection.check_motion:
             self.motion = MotionTest(knowledge, settings)
             if previous:
-                self.motion.cusum = previous.cusum
+                self.motion.cusum, self.motion.pattern = previous.cusum, previous.pattern
         else:
             self.lying = False
 
@@ -60,26 +74,31 @@ class Watch:
         """The challenge for the next cycle, while one is running."""
         return self._challenge.probe() if self._challenge else None
 
-    def judge(self, deviation: Array, probe: Array | None, gap: Array | None, last_probe: Array | None) -> None:
-        """Takes this cycle's reported deviation and probe, and the last cycle's gap and probe."""
-        admitted = deviation.tolist()
+    def judge(self, now: Evidence, before: Evidence | None, gap: Array | None) -> None:
+        """`gap` is the true v less the reported one in the cycle before."""
+        admitted = now.deviation.tolist()
         if self.deviation.update(admitted, trusted=not self.compromised):
             self.compromised = True
-        if self.motion and gap is not None and self.motion.update(gap.tolist(), admitted):
+        if (
+            self.motion
+            and before
+            and gap is not None
+            and self.motion.update(gap.tolist(), before.error.tolist(), admitted)
+        ):
             self.compromised = self.lying = True
         if not self.compromised:
             return
         if self._challenge is None:
             self._await_quiet()
             return
-        asked, missing = (last_probe, gap) if self.lying else (probe, deviation)
+        asked, missing = (before.probe if before else None, gap) if self.lying else (now.probe, now.deviation)
         if asked is not None and missing is not None:
             passed = self._challenge.passed(asked, missing)
             if passed is not None:
                 self._end_challenge(passed and self._level() < 0.9)
 
     def _level(self) -> float:
-        return max(self.deviation.cusum.level, self.motion.cusum.level if self.motion else 0.0)
+        return max(self.deviation.cusum.level, self.motion.level if self.motion else 0.0)
 
     def _await_quiet(self) -> None:
         self._quiet = self._quiet + 1 if self._level() < 0.5 else 0
