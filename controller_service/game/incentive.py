@@ -9,13 +9,21 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from controller_service.game.linalg import lyapunov, policy_value, square_root, under_policy
+from controller_service.game.linalg import (
+    lyapunov,
+    policy_gradient,
+    policy_value,
+    square_root,
+    under_policy,
+    within_precision,
+)
 from controller_service.game.model import Cost, Game, Strategy
 from controller_service.game.team import TeamOptimum, stable_team_optimum
 from controller_service.support.arrays import Array
 from controller_service.support.errors import InputError
 
 _EXACT = 1e-7
+_NEGLIGIBLE = 1e-12
 
 
 def incentive_gain(strategy: Strategy, leader: Cost) -> float:
@@ -44,17 +52,19 @@ class Compliance:
         K = np.insert(team.K, n, 0, axis=1)
         cost = game.attacker.affine_matrix
         H2 = cost + game.gamma * step.T @ policy_value(step, cost, game.gamma, K) @ step
-        G = H2[n + 1 :] @ under_policy(K)
+        G = policy_gradient(H2, K)
         loop = step @ under_policy(K)
 
         # Measured in each state's own standard deviation, everything below is free of units.
-        moment = _second_moment(game, loop[:n, :n])
-        unit = np.sqrt(moment.diagonal())
         curvature = np.trace(np.linalg.solve(game.leader.Rv, H2[n + 1 + m1 :, n + 1 + m1 :]))
+        moment = _second_moment(game, loop[:n, :n], curvature)
+        unit = np.sqrt(moment.diagonal())
         self._weight = square_root(moment / np.outer(unit, unit))
         self._loop = loop * unit / unit[:, None]
         honest_cost = np.sum(game.leader.matrix * (under_policy(team.K) @ moment[:n, :n] @ under_policy(team.K).T))
-        self._G1, self._G2 = np.split(G * unit / (curvature * np.sqrt(honest_cost or 1.0)), [m1])
+        attackers_cost = np.sum(cost * (under_policy(K) @ moment @ under_policy(K).T)) / curvature
+        size = honest_cost if honest_cost > _NEGLIGIBLE * attackers_cost else attackers_cost
+        self._G1, self._G2 = np.split(G * unit / (curvature * np.sqrt(size or 1.0)), [m1])
 
     def static(self) -> Strategy:
         """The paper's M, or the least-squares M where there is no exact one."""
@@ -65,12 +75,19 @@ class Compliance:
         F = decay * self._loop
         C = -np.linalg.solve(self._game.leader.Ru, self._G1)
         first = -self._G1.T @ C
-        W = lyapunov(np.sqrt(self._game.gamma * decay) * self._loop, first) - delay * first
-        energy = lyapunov(F, first) - delay * first
+        W = lyapunov(np.sqrt(self._game.gamma * decay) * self._loop, first)
+        if delay:
+            # The unknown is then L = F Λ itself: Λ is unbounded where Acl is nearly singular.
+            W = self._game.gamma * self._loop.T @ W
+        energy = lyapunov(F, first)
+        # A direction whose gain is below rounding error must not look free.
+        energy = energy + 1e-14 * np.diag(energy.diagonal())
         system = np.vstack([self._weight @ W, np.sqrt(ridge) * square_root(energy)])
         wanted = np.vstack([self._weight @ self._G2.T, np.zeros_like(self._G2.T)])
-        Lambda = np.linalg.lstsq(system, wanted, rcond=1e-13)[0]
-        return replace(self._base, M=(1 - delay) * C @ Lambda + 0.0, F=F, L=F @ Lambda, C=C)
+        solution = np.linalg.lstsq(system, wanted, rcond=1e-13)[0]
+        if delay:
+            return replace(self._base, F=F, L=solution, C=C)
+        return replace(self._base, M=C @ solution, F=F, L=F @ solution, C=C)
 
     def is_exact(self, strategy: Strategy) -> bool:
         """Whether complying is the attacker's exact optimum under the strategy."""
@@ -82,19 +99,33 @@ class Compliance:
             total, left, right = total + left @ total @ right, left @ left, right @ right
         residual = residual + total @ strategy.L
         unit = np.linalg.inv(square_root(self._game.leader.Rv))
-        size = np.linalg.norm(self._G2.T @ unit)
-        return bool(np.linalg.norm(residual @ unit) <= _EXACT * size + 1e-12)
+        residual, wanted = residual @ unit, self._G2.T @ unit
+        # The states are also judged alone, or a target far beyond the noise would hide them.
+        lever = self._G1[:, :-1].T @ np.linalg.inv(square_root(self._game.leader.Ru))
+        of_states = np.linalg.norm(wanted[:-1]) or np.linalg.norm(lever)
+        return bool(
+            np.linalg.norm(residual) <= _EXACT * np.linalg.norm(wanted)
+            and np.linalg.norm(residual[:-1]) <= _EXACT * of_states
+        )
 
 
-def _second_moment(game: Game, loop: Array) -> Array:
-    """Of [x; 1] with an honest PLC. A state that the noise misses is given a size, so that it still counts."""
-    weights = game.leader.Q.diagonal()
+def _second_moment(game: Game, loop: Array, curvature: float) -> Array:
+    """Of [x; 1] with an honest PLC. A direction that the noise misses is given a size, so that it still counts.
+
+    Dividing by `curvature` brings the attacker's cost into the units of the leader's.
+    """
+    n, attacker = len(loop), game.attacker
+    weights = np.where(game.leader.Q.diagonal() > 0, game.leader.Q.diagonal(), attacker.Q.diagonal() / curvature)
     moment = lyapunov(loop.T, game.noise)
-    if (moment.diagonal() <= 0).any():
-        B = game.dynamics.step[:, len(loop) :]
-        by_input = B @ np.linalg.solve(game.leader.matrix[len(loop) :, len(loop) :], B.T)
-        shaken = lyapunov(loop.T, by_input + np.diag(np.divide(1, weights, where=weights > 0, out=0 * weights)))
-        moment = moment + 1e-4 * (np.sum(game.leader.Q * moment) or 1.0) * shaken
+    at_target = attacker.target @ attacker.Q @ attacker.target / curvature
+    size = max(weights @ moment.diagonal(), _NEGLIGIBLE * at_target) if moment.any() else at_target
+    by_cost = np.divide(1, weights, where=weights > 0, out=np.zeros(n))
+    spread = np.sqrt(moment.diagonal())
+    reached = (moment.diagonal() > _NEGLIGIBLE * size * by_cost).all()
+    if not reached or np.linalg.eigvalsh(moment / np.outer(spread, spread))[0] < _NEGLIGIBLE:
+        B = game.dynamics.step[:, n:]
+        by_input = B @ np.linalg.solve(game.leader.matrix[n:, n:], B.T)
+        moment = moment + 1e-4 * (size or 1.0) * lyapunov(loop.T, by_input + np.diag(by_cost))
         moment = moment + np.diag(moment.diagonal() <= 0)
     return np.asarray(block_diag(moment, 1.0))
 
@@ -120,11 +151,13 @@ def check_delay(delay: int) -> None:
         raise InputError(f"delay must be 0 or 1, but is {delay}")
 
 
+@within_precision()
 def static_incentive(game: Game) -> Strategy:
     """The paper's M, which solves G1ᵀ M = −G2ᵀ; the least-squares M where no exact one exists."""
     return Compliance(game, stable_team_optimum(game.dynamics, game.leader, game.gamma)).static()
 
 
+@within_precision()
 def memory_incentive(game: Game, *, decay: float = 0.8, ridge: float = 0.0, delay: int = 0) -> Strategy:
     """The incentive with memory F = decay · Acl. It is exact with no ridge, often at a very high gain.
 

@@ -1,11 +1,27 @@
 """Linear algebra whose accuracy does not depend on the units of the signals."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from controller_service.support.arrays import Array, symmetric
+from controller_service.support.errors import InputError
 
 _MAX_DOUBLINGS = 60
 _MAX_POLICY_ITERATIONS = 100
+
+
+@contextmanager
+def within_precision() -> Iterator[None]:
+    """Turns an overflow or a numerically singular matrix into an InputError. Also a decorator."""
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            yield
+    except (np.linalg.LinAlgError, ArithmeticError):
+        raise InputError(
+            "the numbers are too far apart to solve in double precision: look for a wrong exponent"
+        ) from None
 
 
 def spectral_radius(A: Array) -> float:
@@ -50,6 +66,13 @@ def greedy_gain(H: Array, states: int) -> Array:
 def under_policy(K: Array) -> Array:
     """T = [I; −K], which maps a state to the state and the inputs that the gain K gives it."""
     return np.vstack([np.eye(K.shape[1]), -K])
+
+
+def policy_gradient(H: Array, K: Array) -> Array:
+    """[G1; G2], the input rows of H T. What is left of terms that cancel is rounding error, and is set to zero."""
+    rows, T = H[K.shape[1] :], under_policy(K)
+    G = rows @ T
+    return np.where(np.abs(G) > 1e-9 * np.abs(rows) @ np.abs(T), G, 0.0)
 
 
 def policy_value(step: Array, cost: Array, gamma: float, K: Array) -> Array:

@@ -105,6 +105,8 @@ def _covariance(noise: ArrayLike, n: int) -> Array:
     deviations = as_vector("noise", noise, n)
     if (deviations < 0).any():
         raise InputError("noise is a standard deviation and cannot be negative")
+    if (deviations > 1e150).any():
+        raise InputError("noise is too large: its square overflows")
     return np.diag(deviations**2)
 
 

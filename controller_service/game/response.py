@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from controller_service.game.linalg import lyapunov, policy_iteration, spectral_radius
 from controller_service.game.model import Cost, Dynamics, Game, Strategy
 from controller_service.game.team import optimal_gain
-from controller_service.support.arrays import Array, as_matrix
+from controller_service.support.arrays import Array, as_matrix, as_vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,7 @@ def check_strategy(dynamics: Dynamics, strategy: Strategy) -> None:
         shapes |= {"F": (k, k), "L": (k, m2), "C": (m1, k)}
     for name, shape in shapes.items():
         as_matrix(name, getattr(strategy, name), *shape)
+    as_vector("offset", strategy.offset, m1)
 
 
 def best_response(game: Game, strategy: Strategy) -> Array:

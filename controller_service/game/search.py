@@ -2,14 +2,23 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from controller_service.game.incentive import Compliance, check_delay, compact, incentive_gain
+from controller_service.game.linalg import spectral_radius, within_precision
 from controller_service.game.model import Game, Strategy
-from controller_service.game.response import Noise, Outcome, best_response, damage_removed, honest_outcome, outcome
+from controller_service.game.response import (
+    Noise,
+    Outcome,
+    best_response,
+    check_strategy,
+    damage_removed,
+    honest_outcome,
+    outcome,
+)
 from controller_service.game.team import TeamOptimum, stable_team_optimum
 from controller_service.support.arrays import Array
 from controller_service.support.errors import InputError
@@ -110,8 +119,10 @@ class Search:
             strategy = self.compliance.with_memory(decay, ridge, delay)
             return strategy, incentive_gain(strategy, self._game.leader)
 
+        # Under a large ridge the gain goes as 1 / ridge. Where even the last would leave it small, all are lowered.
+        shift = min(1.0, 1e7 * attempt(_RIDGES[0])[1]) or 1.0
         allowed, last_gain = 1e12, 0.0
-        for ridge in _RIDGES:
+        for ridge in (shift * ridge for ridge in _RIDGES):
             strategy, gain = attempt(ridge)
             if gain > max_gain:
                 for _ in range(10):
@@ -134,13 +145,25 @@ class Search:
         return min((c for c in field if c.outcome.cost <= limit), key=lambda c: c.gain)
 
 
+@within_precision()
 def predict(game: Game, strategy: Strategy) -> Prediction:
     """What the strategy achieves against the game's attacker."""
+    check_strategy(game.dynamics, strategy)
+    if (radius := spectral_radius(strategy.F)) >= 1:
+        raise InputError(f"F must be stable, but has spectral radius {radius:.4g}")
     team = stable_team_optimum(game.dynamics, game.leader, game.gamma)
     search = Search(game, team)
-    return search.prediction(search.evaluate(strategy))
+    prediction = search.prediction(search.evaluate(strategy))
+    # Complying means following the strategy's own K2, which need not be the team optimum's.
+    if strategy.offset.any() or math.isinf(
+        honest_outcome(game.dynamics, game.leader, Noise(game.noise), strategy).cost
+    ):
+        return replace(prediction, exact=False)
+    compliance = Compliance(game, replace(team, K1=strategy.K1, K2=strategy.K2))
+    return replace(prediction, exact=compliance.is_exact(strategy))
 
 
+@within_precision()
 def design(
     game: Game, *, incentive: Literal["auto", "static", "memory"] = "auto", max_gain: float = 10.0, delay: int = 0
 ) -> Design:

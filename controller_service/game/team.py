@@ -5,7 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from controller_service.game.linalg import greedy_gain, policy_iteration, spectral_radius, under_policy
+from controller_service.game.linalg import (
+    greedy_gain,
+    policy_iteration,
+    spectral_radius,
+    under_policy,
+    within_precision,
+)
 from controller_service.game.model import Cost, Dynamics, Strategy, check_discount
 from controller_service.support.arrays import Array, symmetric
 from controller_service.support.errors import InputError
@@ -59,6 +65,23 @@ def _state_units(A: Array, B: Array, Q: Array) -> Array:
     return np.where(reach > 1e-12 * by_cost**2, np.sqrt(reach), by_cost)
 
 
+def _require_stabilisable(dynamics: Dynamics, cost: Cost) -> None:
+    """Refuses a plant with a mode on or outside the unit circle that no input reaches."""
+    # Where a mode grows a thousandfold each cycle, a failure below would show only a lack of precision.
+    if not 1 <= spectral_radius(dynamics.A) < 1e3:
+        return
+    # With every state weighted and a discount just above 1, a solution exists only if the inputs reach each
+    # such mode. Weighting each input by its effect keeps the user's R11 and R12 out of the verdict.
+    states = np.where(cost.Q.diagonal() > 0, cost.Q.diagonal(), 1.0)
+    inputs = states @ dynamics.step[:, dynamics.n :] ** 2
+    try:
+        with np.errstate(all="ignore"):
+            optimal_gain(dynamics.step, np.diag([*states, *np.where(inputs > 0, inputs, 1.0)]), 1 + 1e-6)
+    except np.linalg.LinAlgError:
+        raise InputError("the plant cannot be stabilised: A has an unstable mode that B1 and B2 cannot move") from None
+
+
+@within_precision()
 def team_optimum(dynamics: Dynamics, cost: Cost, gamma: float) -> TeamOptimum:
     """Solves the discrete Riccati equation of (√γ A, √γ [B1 B2], Q1, diag(R11, R12))."""
     cost.check_sizes(dynamics.sizes)
@@ -67,7 +90,8 @@ def team_optimum(dynamics: Dynamics, cost: Cost, gamma: float) -> TeamOptimum:
         with np.errstate(all="ignore"):
             K, P = optimal_gain(dynamics.step, cost.matrix, gamma)
     except np.linalg.LinAlgError:
-        raise InputError("the plant cannot be stabilised: no input moves one of its unstable modes") from None
+        _require_stabilisable(dynamics, cost)
+        raise
     return TeamOptimum(K[: dynamics.m1], K[dynamics.m1 :], P, spectral_radius(dynamics.step @ under_policy(K)))
 
 
@@ -76,14 +100,7 @@ def stable_team_optimum(dynamics: Dynamics, cost: Cost, gamma: float) -> TeamOpt
     team = team_optimum(dynamics, cost, gamma)
     if team.spectral_radius < 1:
         return team
-    try:
-        with np.errstate(all="ignore"):
-            # With every state weighted and a discount just above 1, a solution exists only if the
-            # inputs reach each mode on or outside the unit circle.
-            weights = np.where(cost.matrix.diagonal() > 0, cost.matrix.diagonal(), 1.0)
-            optimal_gain(dynamics.step, np.diag(weights), 1 + 1e-6)
-    except np.linalg.LinAlgError:
-        raise InputError("the plant cannot be stabilised: no input moves one of its unstable modes") from None
+    _require_stabilisable(dynamics, cost)
     raise InputError(
         f"the discounted optimum leaves the plant unstable (spectral radius {team.spectral_radius:.4f}): "
         "raise gamma, or the weights in Q1"

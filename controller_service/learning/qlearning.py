@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controller_service.game.incentive import solve_static
-from controller_service.game.linalg import greedy_gain, under_policy
+from controller_service.game.linalg import greedy_gain, policy_gradient, under_policy, within_precision
 from controller_service.game.model import Cost, check_discount
 from controller_service.learning.predictor import Predictor, fit_predictor
 from controller_service.learning.samples import Samples, excitation, regress, require_samples, with_constant
@@ -95,6 +95,8 @@ def _iterate(
     policy: Callable[[Array], Array],
     estimator: Estimator,
     predictor: Predictor | None = None,
+    *,
+    divergence: str = "the plant cannot be stabilised",
 ) -> tuple[Array, LearningReport]:
     cost.check_sizes(samples.sizes)
     check_discount(gamma)
@@ -110,9 +112,7 @@ def _iterate(
         previous, H = H, symmetric(cost.matrix + gamma * backup(T.T @ H @ T))
         size = np.abs(H * unit).max()
         if not size < ceiling:
-            raise InputError(
-                "the Q-function grows without bound: the plant cannot be stabilised, or the data is too noisy"
-            )
+            raise InputError(f"the Q-function grows without bound: {divergence}, or the data is too noisy")
         converged = bool(np.abs((H - previous) * unit).max() <= _TOLERANCE * size)
         iterations += 1
     return H, LearningReport(estimator, len(samples), excited, iterations, converged)
@@ -132,19 +132,23 @@ def learn_team_with(
     return LearnedTeam(K[:m1], K[m1:], H, symmetric(under_policy(K).T @ H @ under_policy(K)), report)
 
 
+@within_precision()
 def learn_team(samples: Samples, cost: Cost, gamma: float, *, estimator: Estimator = "projected") -> LearnedTeam:
     """Algorithm 1: the team optimum for the leader's cost."""
     return learn_team_with(None, samples, cost, gamma, estimator)
 
 
+@within_precision()
 def learn_incentive(
     samples: Samples, attacker: Cost, gamma: float, *, K1: ArrayLike, K2: ArrayLike, estimator: Estimator = "projected"
 ) -> LearnedIncentive:
     """Algorithm 2: evaluates the attacker's cost under the fixed team policy, then solves G1ᵀ M = −G2ᵀ."""
     n, m1, m2 = samples.sizes
     K = np.vstack([as_matrix("K1", K1, m1, n), as_matrix("K2", K2, m2, n)])
-    H, report = _iterate(samples, attacker, gamma, lambda _: K, estimator)
-    G1, G2 = np.split(H[n:] @ under_policy(K), [m1])
+    H, report = _iterate(
+        samples, attacker, gamma, lambda _: K, estimator, divergence="K1 and K2 do not stabilise the plant"
+    )
+    G1, G2 = np.split(policy_gradient(H, K), [m1])
     weight = np.diag(samples.x.std(axis=0))
     M = solve_static(G1, G2, attacker.Ru, weight)
     left, wanted = (np.linalg.norm(weight @ part, axis=0) for part in (G1.T @ M + G2.T, G2.T))
