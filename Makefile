@@ -13,7 +13,7 @@ up: $(VENV)/.run
 	@$(BIN)/plc-sim up $(SCENARIO)
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/pytest -n 2 --dist loadscope -q
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -254,7 +254,10 @@ class Supervisor:
         if not knowledge.complete and not self.watch.compromised and self.defence is None:
             message = "The PLC's reported outputs do not move the plant: its registers lie, or probing is too weak."
             self.outbox.report("compromised", message, alarm=True)
-        self.defence = None
+        if self.defence and not knowledge.complete:
+            self.defence.case = Case(knowledge, self.settings, reconstructed=False)
+        else:
+            self.defence = None
 
     def _direct_defence(self, automatic: bool) -> None:
         """Starts, restarts, advances or ends the defence, as the verdict on the PLC requires."""

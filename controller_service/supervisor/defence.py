@@ -47,7 +47,7 @@ class Defence:
     def mode(self) -> Mode:
         if self.plan.kind is Kind.INCENTIVE or (self.plan.settled and self.plan.kind is Kind.PROBE):
             return Mode.INCENTIVE
-        return Mode.COMPENSATING if self.plan.settled else Mode.PROBING
+        return Mode.COMPENSATING if self.plan.settled or not self.case.knowledge.complete else Mode.PROBING
 
     @property
     def explanation(self) -> str:

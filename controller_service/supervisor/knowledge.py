@@ -23,6 +23,7 @@ _PLAUSIBLE_PLANTS = 16
 _MAX_EXCESS = 0.25
 _WORTH_ADOPTING = 0.001
 _MOTION_SAMPLES = 200
+_LATEST = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +127,17 @@ def _motion(predictor: Predictor, curvature: Curvature | None, recent: Samples, 
     return Motion(reader, gap.mean(axis=0), np.sqrt(gap.var(axis=0) + floor**2), bend)
 
 
+def _stopped_acting(predictor: Predictor, samples: Samples) -> bool:
+    """Whether the reported v, having moved the plant at first, no longer did so in the latest samples."""
+    latest = slice(-_LATEST, None)
+    others = with_constant(np.hstack([samples.x, samples.u]))
+    own = (samples.v - others @ regress(others, samples.v))[latest]
+    expected = own @ predictor.dynamics.B2.T
+    weighted = np.linalg.solve(predictor.residual, expected.T).T
+    missing, evidence = -np.sum(weighted * predictor.errors(samples)[latest]), np.sum(weighted * expected)
+    return bool(len(samples) > 2 * _LATEST and missing > max(0.6 * evidence, 5 * np.sqrt(evidence)))
+
+
 def _fit_at(samples: Samples, point: Array) -> tuple[Curvature | None, Samples, Predictor]:
     local = samples.about(point)
     curvature = fit_curvature(local)
@@ -147,6 +159,8 @@ def learn_plant(rows: Array, settings: Settings, previous: Knowledge | None, set
     curvature, local, predictor = _fit_at(samples, point)
     if _without_effect(predictor).all():
         raise NoEffectError("the PLC's reported outputs have no measurable effect on the plant")
+    if previous is None and _stopped_acting(predictor, local):
+        return learn_without_plc(rows, settings, trust_v=False)
     # Each move brings the point, and with it the fitted slope, closer to a true rest.
     for _ in range(3):
         if (moved := operating_point(predictor.about(-point), settings, point)) is point:

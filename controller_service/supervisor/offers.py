@@ -50,7 +50,7 @@ def probe(case: Case, dossier: Dossier) -> Plan | None:
     direction = sign * np.linalg.solve(np.linalg.cholesky(leader.Ru).T, left @ right) @ np.linalg.cholesky(leader.Rv).T
     law = dossier.baseline.law.D
     undefended = case.outcome(case.knowledge.strategy, law)
-    for size in _PROBE_GAIN * 0.7 ** np.arange(8):
+    for size in _PROBE_GAIN * 0.4**dossier.rollbacks * 0.7 ** np.arange(8):
         strategy = _static(case, size * direction)
         ignored = case.outcome(strategy, np.insert(law, [n] * strategy.memory, 0, axis=1))
         diverges_anyway = math.isinf(undefended.cost) and ignored.spectral_radius < undefended.spectral_radius + 0.005

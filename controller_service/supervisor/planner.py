@@ -135,8 +135,10 @@ def withdrawn(dossier: Dossier, plan: Plan) -> Dossier:
     """The dossier after the plan has had to be taken back."""
     if plan.kind is Kind.COMPENSATION:
         return replace(dossier, setbacks=_MOST_SETBACKS, doubts=0)
-    return replace(
-        dossier, withdrawn=(*dossier.withdrawn[-8:], plan.strategy), rollbacks=dossier.rollbacks + 1, doubts=0
+    if plan.kind is Kind.PROBE and not plan.settled:
+        # It is tried again, weaker.
+        dossier = replace(dossier, probes=dossier.probes - 1)
+    return replace(dossier, withdrawn=(*dossier.withdrawn[-8:], plan.strategy), rollbacks=dossier.rollbacks + 1, doubts=0
     )
 
 

@@ -43,7 +43,7 @@ class Announcement:
             raise InputError(f"the announced strategy does not fit this plant: {error}") from None
 
 
-def _linearise(scenario: Scenario) -> Array:
+def linearise(scenario: Scenario) -> Array:
     """[A B1 B2] at the operating point, by central differences on the true plant."""
     (n, m1, _), plant, point = scenario.sizes, scenario.build_plant(), scenario.point
     spans = np.concatenate([scenario.x.spans, scenario.u.spans, scenario.v.spans])
@@ -81,7 +81,7 @@ def best_deviation(scenario: Scenario, told: Announcement, target: Array) -> Arr
     shift = np.concatenate([told.x_ref, told.u_ref, told.v_ref]) - scenario.point
     u = told.M @ d + told.C @ z - told.K1 @ error + np.outer(told.offset, one)
     signals = np.vstack([error, u, d - told.K2 @ error]) + np.outer(shift, one)
-    step = np.vstack([_linearise(scenario) @ signals - np.outer(shift[:n], one), told.F @ z + told.L @ d, one])
+    step = np.vstack([linearise(scenario) @ signals - np.outer(shift[:n], one), told.F @ z + told.L @ d, one])
 
     Q2, R21, R22 = scenario.attacker_weights
     miss, u, v = np.split(signals, [n, n + m1])

@@ -30,6 +30,7 @@ class Rig:
     """Set `attacker` between runs to compromise the PLC."""
 
     def __init__(self, scenario: Scenario, seed: int) -> None:
+        self.scenario = scenario
         self.process = Process(scenario, seed)
         self.plc = Plc(scenario)
         self.supervisor = Supervisor(control_settings(scenario))

@@ -1,0 +1,94 @@
+"""The PLC's runtime, the library's programs and the attacker's own solver."""
+
+import numpy as np
+import pytest
+
+from controller_service.game import Cost, Dynamics, Game, best_response, design
+from controller_service.support.errors import InputError
+from controller_service.support.exchange import Guidance
+from plc_sim.attacks.attacker import Attacker
+from plc_sim.attacks.library import ATTACKS, TECHNIQUES
+from plc_sim.attacks.solver import linearise
+from plc_sim.plc.runtime import Plc
+from plc_sim.scenarios import load_scenario
+from plc_sim.testbed.setups import control_settings
+
+TANK = load_scenario("quadruple_tank")
+SETPOINT = np.array(TANK.x.setpoint)
+X, U, GAIN = SETPOINT + np.array([0.5, -0.25, 0.0, 0.0]), np.array([3.0]), np.array([[0.4, 1.2, 0.0, 0.0]])
+HONEST = 3.0 - 0.4 * 0.5 + 1.2 * 0.25
+
+
+def running(source=None):
+    plc = Plc(TANK)
+    plc.guide(Guidance(GAIN, SETPOINT, np.array([3.0])))
+    if source:
+        plc.install(plc.compile(source))
+    return plc
+
+
+def outputs(plc, cycles):
+    for cycle in range(cycles):
+        plc.scan(cycle, X, U, None)
+        yield plc.v[0]
+
+
+def test_the_honest_program_follows_gain_and_probe():
+    plc = running()
+    plc.scan(0, X, U, np.array([0.125]))
+    assert plc.v == pytest.approx([HONEST + 0.125], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "expected"),
+    [
+        ("bias", {"size": 0.1}, [HONEST + 0.8] * 4),
+        ("drift", {"size": 0.1, "ramp": 2}, [HONEST + 0.4, HONEST + 0.8, HONEST + 0.8, HONEST + 0.8]),
+        ("scaled_gain", {"factor": 3}, [3.3] * 4),
+        ("stuck", {"size": -1e-1}, [2.2] * 4),
+        ("oscillation", {"size": 0.1, "period": 4}, [HONEST + 0.8, HONEST, HONEST - 0.8, HONEST]),
+        ("logic_bomb", {"fuse": 2, "size": -1}, [HONEST, HONEST, 0.0, 0.0]),
+    ],
+)
+@pytest.mark.parametrize("lie", [False, True])
+def test_fixed_programs_do_what_they_say(name, parameters, expected, lie):
+    plc = running(Attacker(TANK, name, parameters, lie).write_program(0, None))
+    assert list(outputs(plc, 4)) == pytest.approx(expected, abs=1e-5)
+    assert plc.reported[0] == pytest.approx(HONEST if lie else expected[-1], abs=1e-5)
+
+
+def test_the_rational_program_is_the_best_response_that_the_controllers_mathematics_predicts():
+    leader, (Q2, R21, R22) = control_settings(TANK).leader, TANK.attacker_weights
+    attacker = Cost(Q2, R21, R22, TANK.attacker_target - SETPOINT)
+    game = Game(Dynamics(*np.split(linearise(TANK), [4, 5], axis=1)), leader=leader, attacker=attacker, gamma=0.95)
+    strategy = design(game, max_gain=1.0).strategy
+    law, z, error = best_response(game, strategy), np.zeros(strategy.memory), X - SETPOINT
+    point = {"x_ref": TANK.x.setpoint, "u_ref": [3.0], "v_ref": [3.0], "z": z.tolist(), "announcement": 1}
+    plc = running(Attacker(TANK, "rational").write_program(0, strategy.as_dict() | point))
+    for v in outputs(plc, 5):
+        d = law @ np.concatenate([error, z, [1.0]])
+        assert v == pytest.approx((3.0 - strategy.K2 @ error + d)[0], abs=1e-4)
+        z = strategy.F @ z + strategy.L @ d
+    assert np.abs(z).max() > 1e-3
+
+
+@pytest.mark.parametrize("source", ["v[1] := 7.0; WHILE TRUE DO ; END_WHILE;", "v[1] := 7.0; v[1] := 1.0 / (x[3] - x[3]);"])
+def test_a_fault_holds_the_last_good_output(source):
+    plc = running()
+    plc.scan(0, X, U, None)
+    plc.install(plc.compile(source))
+    assert list(outputs(plc, 2)) == pytest.approx([HONEST] * 2, abs=1e-5)
+    assert plc.fault.startswith("line 1")
+
+
+def test_every_attack_names_its_technique():
+    assert all(attack.technique in TECHNIQUES for attack in ATTACKS.values() if attack.name != "none")
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "cause"),
+    [("worm", {}, "no attack called 'worm'"), ("bias", {"sise": 1}, "it has: size"), ("bias", {"size": np.nan}, "finite")],
+)
+def test_bad_attacks_are_refused(name, parameters, cause):
+    with pytest.raises(InputError, match=cause):
+        Attacker(TANK, name, parameters)

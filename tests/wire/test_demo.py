@@ -1,0 +1,67 @@
+"""`plc-sim demo` as a user runs it."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import psutil
+import pytest
+
+from plc_sim.scenarios import load_scenario
+from plc_sim.testbed.experiment import Experiment
+from plc_sim.testbed.setups import with_controller
+from tests.helpers import BIN, ROOT, assert_refused, command
+from tests.wire.support import alive, eventually, free_offset
+
+
+def test_the_demo_defends_and_agrees_with_the_experiment_in_one_process(tmp_path):
+    demo = command("plc-sim", "demo", "--seed", 2, "--json", "--port-offset", free_offset(), cwd=tmp_path)
+    assert demo.returncode == 0, demo.stderr
+    result = json.loads(demo.stdout)
+    assert result["cost"]["undefended"] >= 2 * result["cost"]["honest"]
+    assert result["damage_removed"] >= 0.9
+    assert (tmp_path / result["plot"]).read_bytes().startswith(b"\x89PNG")
+
+    scenario = with_controller(load_scenario("quadruple_tank"), defence={"window": 300})
+    attack_at, end = result["phases"]["honest"][1], result["phases"]["defended"][1]
+    alone = Experiment(scenario, "rational", attack_at, end, seed=2).play().trace.signals
+    on_the_wire = np.loadtxt(tmp_path / "results/demo/trace.csv", delimiter=",", skiprows=1)[:end, 1:]
+    # A pair of registers resolves about 1e-6 at these levels.
+    np.testing.assert_allclose(on_the_wire, alone, rtol=0, atol=5e-6)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_an_interrupted_demo_leaves_no_process(tmp_path, stop):
+    words = [BIN / "plc-sim", "demo", "--port-offset", str(free_offset())]
+    with subprocess.Popen(words, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, start_new_session=True) as demo:
+        assert b"are running" in demo.stdout.readline()
+        children = psutil.Process(demo.pid).children(recursive=True)
+        assert len(children) >= 4
+        os.killpg(demo.pid, stop)
+        assert b"Traceback" not in demo.communicate(timeout=60)[0]
+    assert demo.returncode != 0
+    eventually(lambda: not alive(children), "the children to end")
+
+
+def test_a_port_in_use_is_named(tmp_path):
+    offset = free_offset()
+    with socket.create_server(("127.0.0.1", 5020 + offset)):
+        result = command("plc-sim", "demo", "--port-offset", offset, cwd=tmp_path)
+    assert_refused(result, str(5020 + offset), "the PLC's Modbus server", "already in use")
+
+
+def test_the_wheel_holds_every_file_that_the_packages_need(tmp_path):
+    source = tmp_path / "source"
+    source.mkdir()
+    subprocess.run(["cp", "-r", "pyproject.toml", "README.md", "controller_service", "plc_sim", source], cwd=ROOT, check=True)
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source]
+    subprocess.run(build, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        packed = set(wheel.namelist())
+    files = (path for package in ("controller_service", "plc_sim") for path in (ROOT / package).rglob("*.*"))
+    assert {str(path.relative_to(ROOT)) for path in files if path.suffix != ".pyc"} <= packed
