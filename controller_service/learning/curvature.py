@@ -15,7 +15,7 @@ from controller_service.learning.samples import Samples, regress, with_constant
 from controller_service.support.arrays import Array
 
 _SAMPLES_PER_TERM = 15
-_BY_CHANCE = 1e-6
+_BY_CHANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)

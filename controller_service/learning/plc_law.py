@@ -115,6 +115,13 @@ def is_steady(window: Window, floor: Array) -> bool:
     return bool(window.z.size or ((np.abs(carried) < 0.5 * power) | (power < floor**2)).all())
 
 
+def has_trend(window: Window) -> bool:
+    """Whether a noisy d is creeping. `is_steady` misses that, because x creeps along and seems to explain it."""
+    early, late = np.array_split(window.d[len(window) // 3 :], 2)
+    chance = np.sqrt(early.var(axis=0) / len(early) + late.var(axis=0) / len(late))
+    return bool((np.abs(early.mean(axis=0) - late.mean(axis=0)) > 5 * chance).any())
+
+
 def unbiased_gain(law: Law, sensor_path: Array, sensor: Array) -> Array:
     """D without the pull of the leader's sensor noise, which is in x and, through `sensor_path`, in d.
 

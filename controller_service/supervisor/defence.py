@@ -70,9 +70,8 @@ class Defence:
             for earlier in since:
                 self.z = self.plan.strategy.F @ self.z + self.plan.strategy.L @ earlier
         elif self._waited >= self.dossier.patience and len(self._rows) >= min(self._waited, self.case.window) // 2:
-            # Between two probes, or two incentives that both work, the answer can be too small to hear.
-            has_answered = self.plan.kind in (Kind.INCENTIVE, self.offer.kind)
-            if has_answered or self.offer.kind is Kind.PLAIN:
+            # Between two incentives that both work, the answer can be too small to hear.
+            if self.plan.kind is Kind.INCENTIVE or self.offer.kind is Kind.PLAIN:
                 self._enforce(self.offer)
             elif len(self._rows) == self._rows.maxlen:
                 self.offer = None

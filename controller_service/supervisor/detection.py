@@ -11,8 +11,6 @@ from controller_service.support.arrays import Array
 
 _CALIBRATION = 200
 _BLOCK = 10
-_MEMORIES = np.array([40.0, 250.0])
-_FADING = np.exp(-_BLOCK / _MEMORIES)[:, None, None]
 _BY_CHANCE = 1e-8
 _CLIP = 4.5
 """No single sample counts for more than this many standard deviations, so a glitch raises no alarm."""
@@ -34,7 +32,7 @@ class Cusum:
             residual = _CLIP if residual > _CLIP else -_CLIP if residual < -_CLIP else residual
             up += (residual - slack) / limit
             down -= (residual + slack) / limit
-            power += (residual * residual - 4.0) / 55.0
+            power += (residual * residual - 2.5) / 55.0
             sums[channel] = up, down, power = (
                 0.0 if up < 0.0 else 1.0 if up > 1.0 else up,
                 0.0 if down < 0.0 else 1.0 if down > 1.0 else down,
@@ -95,10 +93,11 @@ class PatternTest:
     A χ² test on a regression with fading memory, updated once per block of cycles.
     """
 
-    def __init__(self, regressors: int, channels: int) -> None:
+    def __init__(self, regressors: int, channels: int, memories: list[float]) -> None:
+        self._fading = np.exp(-_BLOCK / np.array(memories))[:, None, None]
         self._rows: list[list[float]] = []
         self._regressors = regressors
-        self._sums = np.zeros((len(_MEMORIES), regressors + channels, regressors + channels))
+        self._sums = np.zeros((len(memories), regressors + channels, regressors + channels))
         self._variances = self._sums.copy()
         self._limit = 1.25 * float(chdtri(regressors, _BY_CHANCE))
         self.level = 0.0
@@ -111,8 +110,8 @@ class PatternTest:
         block, k = np.array(self._rows), self._regressors
         block[:, k:] = block[:, k:].clip(-_CLIP, _CLIP)
         moments, self._rows = block.T @ block, []
-        self._sums = _FADING * self._sums + moments
-        self._variances = _FADING**2 * self._variances + moments
+        self._sums = self._fading * self._sums + moments
+        self._variances = self._fading**2 * self._variances + moments
         spread, evidence = self._variances[:, :k, :k], self._sums[:, :k, k:]
         ridge = (1e-9 * spread.diagonal(axis1=1, axis2=2)[:, :, None] + 1e-300) * np.eye(k)
         self.level = float((evidence * np.linalg.solve(spread + ridge, evidence)).sum(axis=1).max()) / self._limit
@@ -133,7 +132,7 @@ class MotionTest:
         self._constant = -motion.reader @ predictor.constant - motion.bias
         self.spread: list[float] = (settings.detection.margin * motion.spread).tolist()
         self.cusum = Cusum(len(self.spread), slack=0.45, limit=26.0)
-        self.pattern = PatternTest(knowledge.predictor.dynamics.n + 1, len(self.spread))
+        self.pattern = PatternTest(knowledge.predictor.dynamics.n + 1, len(self.spread), memories=[40.0, 250.0])
         self._allowance = [0.0] * len(self.spread)
         self._fade = max(0.9, math.sqrt(knowledge.team.spectral_radius))
 

@@ -22,7 +22,7 @@ from controller_service.support.errors import InputError
 _PLAUSIBLE_PLANTS = 16
 _MAX_EXCESS = 0.25
 _WORTH_ADOPTING = 0.001
-_MOTION_SAMPLES = 200
+MOTION_SAMPLES = 200
 _LATEST = 60
 
 
@@ -127,9 +127,9 @@ def _motion(predictor: Predictor, curvature: Curvature | None, recent: Samples, 
     return Motion(reader, gap.mean(axis=0), np.sqrt(gap.var(axis=0) + floor**2), bend)
 
 
-def _stopped_acting(predictor: Predictor, samples: Samples) -> bool:
+def _stopped_acting(samples: Samples) -> bool:
     """Whether the reported v, having moved the plant at first, no longer did so in the latest samples."""
-    latest = slice(-_LATEST, None)
+    latest, predictor = slice(-_LATEST, None), fit_predictor(samples)
     others = with_constant(np.hstack([samples.x, samples.u]))
     own = (samples.v - others @ regress(others, samples.v))[latest]
     expected = own @ predictor.dynamics.B2.T
@@ -155,11 +155,12 @@ def learn_plant(rows: Array, settings: Settings, previous: Knowledge | None, set
     if (unprobed := _unprobed(samples, settings)).any():
         name = settings.v.names[int(unprobed.argmax())]
         raise InputError(f"the PLC ignores the probing of {name}, so its effect on the plant cannot be learned")
-    point = previous.point if previous else settings.point
+    configured = settings.point
+    point = previous.point if previous else configured
     curvature, local, predictor = _fit_at(samples, point)
     if _without_effect(predictor).all():
         raise NoEffectError("the PLC's reported outputs have no measurable effect on the plant")
-    if previous is None and _stopped_acting(predictor, local):
+    if previous is None and _stopped_acting(samples):
         return learn_without_plc(rows, settings, trust_v=False)
     # Each move brings the point, and with it the fitted slope, closer to a true rest.
     for _ in range(3):
@@ -177,12 +178,13 @@ def learn_plant(rows: Array, settings: Settings, previous: Knowledge | None, set
         raise InputError("the samples leave the gain too uncertain; more samples or stronger probing will help")
 
     strategy = Strategy.undefended(learned.K1, learned.K2)
-    if previous and np.array_equal(previous.point, point):
+    if previous and point is previous.point:
         old, new = (_mean_cost(predictor.dynamics, leader, predictor.residual, k) for k in (previous.team.K, K))
         strategy = previous.strategy if abs(old - new) < _WORTH_ADOPTING * new else strategy
     recent = rows[rows[:, 0] >= settled_from]
     motion = None
-    if len(recent) >= min(_MOTION_SAMPLES, settings.learning.samples):
+    stayed = point is (previous.point if previous else configured)
+    if stayed and len(recent) >= min(MOTION_SAMPLES, settings.learning.samples):
         motion = _motion(predictor, curvature, as_samples(recent, settings.sizes).about(point), settings)
     knowledge = Knowledge(point, predictor, strategy, learned.report, excess, motion)
     return replace(knowledge, honest_cost=knowledge.honest(leader).cost)

@@ -5,19 +5,26 @@ from functools import partial
 import numpy as np
 
 from controller_service.supervisor.jobs import Failure, Job, Outbox
-from controller_service.supervisor.knowledge import Knowledge, NoEffectError, learn_plant, learn_without_plc
+from controller_service.supervisor.knowledge import (
+    MOTION_SAMPLES,
+    Knowledge,
+    NoEffectError,
+    learn_plant,
+    learn_without_plc,
+)
 from controller_service.supervisor.settings import Settings
 from controller_service.supervisor.store import SampleStore
 from controller_service.support.arrays import Array
 
 _QUARANTINE = 100
 """An alarm can come this long after an attack began, so the latest samples are not trusted yet."""
-_GOOD_ENOUGH = 0.008
+_GOOD_ENOUGH = 0.005
 """Probing goes on until the gain is expected to cost this little more than the optimum, …"""
 _MOST_PROBED = 1900
 """… or until this many samples have been probed."""
 _RETRY = 200
-_SWITCH_CHANCE = 0.3
+_SETTLING = 50
+_SWITCH_CHANCE = 0.12
 
 
 def _learn(rows: Array, settings: Settings, previous: Knowledge | None, settled_from: int) -> Knowledge:
@@ -100,6 +107,7 @@ class Learner:
             self.last_failure = result.reason
             self._schedule(_RETRY if self.probing else self.settings.learning.update_every)
             return False
+        moved = not np.array_equal(result.point, self.knowledge.point if self.knowledge else self.settings.point)
         self.knowledge, self.last_failure = result, None
         if result.complete:
             if self.probing and (result.excess <= _GOOD_ENOUGH or self.store.probed >= _MOST_PROBED):
@@ -114,7 +122,14 @@ class Learner:
         else:
             self.probing = False
         self._schedule(_RETRY if self.probing else self.settings.learning.update_every)
+        if moved:
+            self._resettle()
         return True
+
+    def _resettle(self) -> None:
+        """The plant's motion can be checked at a new operating point only once it has been measured there."""
+        self._settled_from = self.store.total + _SETTLING
+        self._next_attempt = min(self._next_attempt, self._settled_from + _QUARANTINE + 2 * MOTION_SAMPLES)
 
     def _schedule(self, samples: int) -> None:
         self._next_attempt = self.store.total + samples

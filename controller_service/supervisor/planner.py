@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller_service.learning.plc_law import Window, fit_law, follows, is_steady
+from controller_service.learning.plc_law import Window, fit_law, follows
 from controller_service.supervisor import offers
 from controller_service.supervisor.fallback import compensation, loop_radius
 from controller_service.supervisor.plans import Case, Decision, Dossier, Ending, Kind, Plan, Trial
@@ -19,7 +19,6 @@ OBSERVING = "measuring what it does to the plant without a defence"
 _GOOD_ENOUGH = 0.03
 """An incentive that leaves this share of the damage is held."""
 _WORTH_TRYING = 0.015
-_WORSENED = 0.1
 _MOST_INCENTIVES = 5
 _MOST_ROLLBACKS = 3
 _MOST_SETBACKS = 2
@@ -84,7 +83,7 @@ def _count_setback(case: Case, dossier: Dossier, plan: Plan, window: Window) -> 
 
 
 def _review_plain(case: Case, dossier: Dossier, trial: Trial, window: Window) -> Decision:
-    if not is_steady(window, case.floor):
+    if not case.is_steady(window):
         if not dossier.doubts:
             return Decision(replace(dossier, doubts=1), trial.plan)
         return _compensate(case, replace(dossier, baseline=None, doubts=0), trial.plan, window)
@@ -105,11 +104,18 @@ def _review_compensation(case: Case, dossier: Dossier, trial: Trial, window: Win
     static = replace(window, z=window.z[:, :0])
     unstable_without = loop_radius(case, case.knowledge.strategy, case.habit(window)) >= 1
     changed = dossier.baseline is None or not follows(dossier.baseline.law, static)
-    if changed and not unstable_without and is_steady(static, case.floor):
+    if changed and not unstable_without and case.is_steady(static):
         if dossier.doubts:
             return Decision(replace(dossier, doubts=0, changed_under_compensation=True), case.plain(OBSERVING))
         return _compensate(case, replace(dossier, doubts=1), trial.plan, window)
     return _compensate(case, replace(dossier, doubts=0), trial.plan, window)
+
+
+def _has_worsened(case: Case, dossier: Dossier, earlier: Trial, trial: Trial) -> bool:
+    """Beyond what differs from one window to the next by chance."""
+    assert dossier.baseline is not None
+    chance = min(max(0.02 * dossier.baseline.damage, 0.3 * case.honest.cost), 0.15 * dossier.baseline.damage)
+    return trial.damage > min(2 * max(0.0, earlier.damage) + chance, dossier.baseline.damage)
 
 
 def _review_offer(case: Case, dossier: Dossier, trial: Trial, window: Window) -> Decision:
@@ -117,13 +123,13 @@ def _review_offer(case: Case, dossier: Dossier, trial: Trial, window: Window) ->
     others = tuple(other for other in dossier.trials if not other.plan.strategy.same_as(plan.strategy))
     earlier = next((other for other in dossier.trials if other.plan.strategy.same_as(plan.strategy)), None)
     if plan.settled and earlier:
-        if share <= min(1.0, max(0.0, _share(dossier, earlier.damage)) + _WORSENED):
-            return Decision(replace(dossier, doubts=0), _held(case, dossier, trial, window))
-        if not dossier.doubts:
-            return Decision(replace(dossier, doubts=1), plan)
-        if not follows(earlier.law, window):
-            return _withdraw(case, dossier, trial)
-    elif not plan.strategy.memory and not is_steady(window, case.floor):
+        if _has_worsened(case, dossier, earlier, trial) or (earlier.plan.settled and not follows(earlier.law, window)):
+            return _withdraw(case, dossier, trial) if dossier.doubts else Decision(replace(dossier, doubts=1), plan)
+        # The first held window, free of the start's transient, is the one that later ones must match.
+        reference = earlier if earlier.plan.settled else replace(trial, damage=max(trial.damage, earlier.damage))
+        dossier = replace(dossier, trials=(*others, reference), doubts=0)
+        return Decision(dossier, _held(case, dossier, trial, window))
+    if not plan.strategy.memory and not case.is_steady(window):
         return _withdraw(case, dossier, trial)
     dossier = replace(dossier, trials=(*others, trial), doubts=0)
     if plan.kind is Kind.INCENTIVE and share <= _GOOD_ENOUGH:
@@ -138,7 +144,8 @@ def withdrawn(dossier: Dossier, plan: Plan) -> Dossier:
     if plan.kind is Kind.PROBE and not plan.settled:
         # It is tried again, weaker.
         dossier = replace(dossier, probes=dossier.probes - 1)
-    return replace(dossier, withdrawn=(*dossier.withdrawn[-8:], plan.strategy), rollbacks=dossier.rollbacks + 1, doubts=0
+    return replace(
+        dossier, withdrawn=(*dossier.withdrawn[-8:], plan.strategy), rollbacks=dossier.rollbacks + 1, doubts=0
     )
 
 
@@ -194,7 +201,10 @@ def _next_offer(case: Case, dossier: Dossier, last: Trial, window: Window) -> De
 def _give_up(case: Case, dossier: Dossier, last: Trial, window: Window) -> Decision:
     """Ends the search with the best strategy measured, or else with compensation."""
     best = _best_trial(dossier)
-    if best and _share(dossier, best.damage) < 0.85 and not dossier.deaf and dossier.rollbacks < _MOST_ROLLBACKS:
+    share = _share(dossier, best.damage) if best else 1.0
+    # A poor result may mean that the attacker has changed meanwhile, so it is held only after a fresh baseline.
+    limit = 0.85 if last.plan.kind is Kind.PLAIN else 0.1
+    if best and share < limit and not dossier.deaf and dossier.rollbacks < _MOST_ROLLBACKS:
         if best is last:
             return Decision(dossier, _held(case, dossier, best, window))
         return Decision(dossier, _held(case, dossier, best, None), last.law)

@@ -10,7 +10,7 @@ import numpy as np
 from controller_service.game.model import Cost, Dynamics, Strategy
 from controller_service.game.response import Noise, Outcome, outcome
 from controller_service.learning.compensation import Habit, Replay, fit_habit
-from controller_service.learning.plc_law import Law, Window
+from controller_service.learning.plc_law import Law, Window, has_trend, is_steady
 from controller_service.supervisor.knowledge import Knowledge
 from controller_service.supervisor.settings import Settings
 from controller_service.support.arrays import Array
@@ -164,6 +164,9 @@ class Case:
         """How the leader's sensor noise enters its d: through K2 and, where v is reconstructed, the predictor."""
         K2, motion = self.knowledge.strategy.K2, self.knowledge.motion
         return K2 - motion.reader @ self.dynamics.A if self.reconstructed and motion else K2
+
+    def is_steady(self, window: Window) -> bool:
+        return is_steady(window, self.floor) and not (self.reconstructed and has_trend(window))
 
     def habit(self, window: Window) -> Habit:
         return fit_habit(window, self.sensor_path, self.knowledge.predictor.sensor, self.floor, self.reconstructed)

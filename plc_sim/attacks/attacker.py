@@ -27,7 +27,7 @@ class Attacker:
         self._answer_at: float | None = None
         self._revert_at: float | None = None
         self._switch_at: float | None = None
-        self._reach = self._values.get("reach", 1.0)
+        self._aim = self._values.get("reach", 1.0) * (scenario.attacker_target - scenario.x.setpoint)
 
     def due(self, cycle: int, announcement: int) -> bool:
         """Whether it downloads a program now. `announcement` is the number in the PLC's registers."""
@@ -48,7 +48,9 @@ class Attacker:
         assert announced is not None
         told = Announcement.parse(announced, self._scenario.sizes)
         if self._switch_at is not None and cycle >= self._switch_at:
-            self._switch_at, self._reach = None, -self._reach
+            # A mere change of sign would not do: an incentive that neutralises a target also neutralises its mirror.
+            spans = self._scenario.x.spans
+            self._switch_at, self._aim = None, -self._aim - np.roll(self._aim / spans, -1) * spans
         program = self._best_response(told)
         self._answered, self._answer_at = told.number, None
         if self._first_program is None:
@@ -69,7 +71,7 @@ class Attacker:
     def _best_response(self, told: Announcement) -> str:
         scenario = self._scenario
         (n, _, m2), setpoint = scenario.sizes, np.array(scenario.x.setpoint)
-        D = best_deviation(scenario, told, setpoint + self._reach * (scenario.attacker_target - setpoint))
+        D = best_deviation(scenario, told, setpoint + self._aim)
         memory: dict[str, Array] = {"Dz": D[:, n:-1], "F": told.F, "L": told.L, "z": told.z}
         if not len(told.F):
             # Structured Text has no empty arrays.

@@ -79,7 +79,7 @@ ATTACKS = {
         _optimiser("frozen", "The rational attacker's first program, never updated."),
         _optimiser(
             "retarget",
-            "Rational, but moves its target to the other side of the set point.",
+            "Rational, but after a while turns to other states, and pulls the other way.",
             reaction=_REACTION,
             switch=Parameter(1200, "cycles until it changes its target"),
         ),
