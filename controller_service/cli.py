@@ -23,7 +23,7 @@ def run(config: ConfigFile) -> None:
 
     settings = load_config(config)
     configure_logging()
-    run_until_signalled(lambda: serve(settings))
+    run_until_signalled(lambda: serve(settings, config.parent))
 
 
 @app.command()

@@ -14,6 +14,14 @@ from controller_service.support.files import Section, read_toml, validate
 class Api(Section):
     host: str = "127.0.0.1"
     port: Annotated[int, Field(ge=1, le=65535)] = 8000
+    simulator_url: Annotated[str, Field(pattern=r"^https?://[^\s]+$")] | None = None
+
+
+class History(Section):
+    directory: Annotated[str, Field(min_length=1, pattern=r"^[^\x00]+$")] = "history"
+    samples: Annotated[int, Field(ge=100, le=10**12)] = 2_000_000
+    events: Annotated[int, Field(ge=100, le=10**12)] = 100_000
+    plant_id: str | None = None
 
 
 class Config(Settings):
@@ -24,6 +32,7 @@ class Config(Settings):
     opcua: OpcUa
     modbus: Modbus
     api: Api = Api()
+    history: History = History()
 
     @model_validator(mode="after")
     def _check_wiring(self) -> Self:
@@ -34,6 +43,11 @@ class Config(Settings):
         if self.loop.clock == "lockstep" and self.opcua.u_cycle is None:
             raise InputError("a lockstep plant needs opcua.u_cycle, to know when the leader has answered")
         return self
+
+    @property
+    def control(self) -> Settings:
+        """The supervisor's part, which is all that the worker process has to load."""
+        return Settings(**{key: getattr(self, key) for key in Settings.model_fields})
 
 
 def load_config(path: Path) -> Config:

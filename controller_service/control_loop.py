@@ -15,13 +15,15 @@ from controller_service.worker import Worker
 
 log = logging.getLogger(__name__)
 
+_STARTUP_SECONDS = 40.0
+
 
 class ControlLoop:
     """`on_event` and `on_cycle` are for those who watch, and must not block."""
 
-    def __init__(self, config: Config) -> None:
-        self.config = config
-        self.supervisor = Supervisor(config)
+    def __init__(self, config: Config, supervisor: Supervisor) -> None:
+        self.config, self.supervisor = config, supervisor
+        self._stepped = asyncio.Event()
         self.field = Field(config.loop, config.opcua, config.modbus, config.sizes)
         self.worker = Worker(lambda message: self.report("worker", message, alarm=True))
         self.on_event: list[Callable[[Event], None]] = []
@@ -33,6 +35,19 @@ class ControlLoop:
     def report(self, kind: str, message: str, *, alarm: bool = False, **data: object) -> None:
         self.supervisor.outbox.report(kind, message, alarm=alarm, **data)
         self.publish_events()
+
+    @property
+    def stalled(self) -> bool:
+        timing = self.config.loop
+        return time.monotonic() - self.stepped_at > _STARTUP_SECONDS + timing.period + 5 * timing.patience
+
+    async def next_cycle(self) -> None:
+        """Waits until a step that began after this call has ended; on a slow plant, for a second."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(1.0):
+                for _ in range(2):
+                    self._stepped.clear()
+                    await self._stepped.wait()
 
     def _link_changed(self, link: Link) -> None:
         self.report("link", f"{link.name}: {link.problem or 'connected'}.", alarm=link.problem is not None)
@@ -64,13 +79,14 @@ class ControlLoop:
     async def _step(self, observation: Observation) -> None:
         supervisor = self.supervisor
         command = supervisor.step(observation)
-        await self.field.act(observation, command, supervisor.u_limits)
+        await self.field.act(observation, command, supervisor.actuator.limits)
         self.stepped_at = time.monotonic()
         while supervisor.outbox.jobs:
             self.worker.submit(supervisor.outbox.jobs.pop(0))
         self.publish_events()
         for listener in self.on_cycle:
             listener()
+        self._stepped.set()
 
     async def _wait_for_due_jobs(self) -> None:
         """A lockstep plant is held meanwhile, so that each result is used in the same cycle in every run."""

@@ -1,23 +1,36 @@
-"""Puts the control loop and its API together."""
+"""Puts the control loop, its records and its API together."""
 
+import asyncio
 import logging
+from pathlib import Path
 
 from controller_service.api.app import create_app
 from controller_service.config import Config
 from controller_service.control_loop import ControlLoop
+from controller_service.records import Records
 from controller_service.support.lifecycle import freeze_heap, listen, run_apart
 from controller_service.support.web import serving, token_from_environment
 
 log = logging.getLogger(__name__)
 
 
-async def serve(config: Config) -> None:
-    """Runs until cancelled."""
+async def serve(config: Config, beside: Path) -> None:
+    """Runs until cancelled. Relative paths in the configuration start from the folder `beside`."""
     with listen(config.api.host, config.api.port, "the controller's HTTP API") as listener:
-        loop = ControlLoop(config)
-        app = create_app(loop, token_from_environment("CONTROLLER_TOKEN"))
-        async with serving(app, listener), loop.connected():
-            log.info("Serving on http://%s:%d", config.api.host, config.api.port)
-            freeze_heap()
-            await run_apart(loop.run())
+        token, event_loop = token_from_environment("CONTROLLER_TOKEN"), asyncio.get_running_loop()
+        records = Records(config, beside / config.history.directory)
+
+        def notify(message: str, alarm: bool) -> None:
+            event_loop.call_soon_threadsafe(lambda: loop.report("history", message, alarm=alarm))
+
+        records.historian.notify = notify
+        async with records.opened():
+            loop = ControlLoop(config, records.supervisor)
+            loop.on_event.append(records.note_event)
+            loop.on_cycle.append(records.note_cycle)
+            loop.report("start", f"Started; the dashboard is at http://{config.api.host}:{config.api.port}/.")
+            await records.stored()
+            async with serving(create_app(loop, records, token), listener), loop.connected():
+                freeze_heap()
+                await run_apart(loop.run())
     log.info("Stopped.")

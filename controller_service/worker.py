@@ -11,10 +11,12 @@ import struct
 import sys
 import traceback
 from collections.abc import AsyncIterator, Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from controller_service.supervisor.jobs import Failure, Job, run_job
 from controller_service.support.lifecycle import stop_task
+
+Result = TypeVar("Result")
 
 _LENGTH = struct.Struct(">I")
 _JOB_SECONDS = 120.0
@@ -38,6 +40,15 @@ class Worker:
     def submit(self, job: Job[Any]) -> None:
         self.pending.append(job)
         self._queue.put_nowait(job)
+
+    async def run(self, work: Callable[[], Result]) -> Result | Failure:
+        """For work that the loop does not wait for."""
+        job = Job(work, lead_time=sys.maxsize)
+        self.submit(job)
+        while job.result is None:
+            self.finished.clear()
+            await self.finished.wait()
+        return job.result
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[Self]:

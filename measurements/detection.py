@@ -77,7 +77,9 @@ def measure(name: str, cycles: int, seeds: int) -> list[str]:
     sizes["drift"] = sizes["bias"]
     cells = [name, str(false_alarms(name, cycles)), f"{max(excess_cost(name, seed) for seed in range(seeds)):.2%}"]
     for attack, parameters in sizes.items():
-        medians = [np.median([delay(scenario, attack, parameters, lie, s) for s in range(seeds)]) for lie in (False, True)]
+        medians = [
+            np.median([delay(scenario, attack, parameters, lie, s) for s in range(seeds)]) for lie in (False, True)
+        ]
         cells.append(" / ".join(f"{median:.0f}" if np.isfinite(median) else "missed" for median in medians))
     return cells
 

@@ -98,11 +98,11 @@ def up(
     from plc_sim.testbed.processes import Testbed, interrupted_by_sigterm
 
     chosen = _scenario(scenario, seed, port_offset, clock, speed)
-    folder = folder or Path("results") / f"up-{Path(scenario).stem}"
+    folder = folder or Path("results") / f"up-{time.strftime('%Y%m%d-%H%M%S')}"
     with contextlib.suppress(KeyboardInterrupt), interrupted_by_sigterm(), Testbed(chosen, folder) as testbed:
         testbed.start_all()
-        print(f"Controller: {chosen.network.controller_url}/status", flush=True)
-        print(f"PLC:        {chosen.network.plc_url}/program\nLogs:       {folder}\nCtrl-C stops it.", flush=True)
+        print(f"Dashboard: {chosen.network.controller_url}/", flush=True)
+        print(f"Logs and history: {folder}\nCtrl-C stops the testbed.", flush=True)
         while True:
             testbed.check_alive()
             time.sleep(0.5)

@@ -1,45 +1,29 @@
-"""The controller's routes."""
+"""The controller's HTTP application."""
 
-import time
-from collections import deque
-from dataclasses import asdict
-from typing import Any
+from pathlib import Path
 
-from fastapi import FastAPI, HTTPException
+from fastapi import FastAPI, Request
+from fastapi.responses import JSONResponse
 
+from controller_service.api import operating, recalling, watching
 from controller_service.control_loop import ControlLoop
-from controller_service.supervisor import reports
-from controller_service.support.exchange import Event
-from controller_service.support.web import new_api
+from controller_service.operations import ConflictError, NotStoredError, OutdatedError
+from controller_service.records import Records
+from controller_service.support.web import add_pages, new_api
+
+_STATUSES: dict[type[Exception], int] = {ConflictError: 409, OutdatedError: 412, NotStoredError: 507}
 
 
-def create_app(loop: ControlLoop, token: str) -> FastAPI:
+async def _refuse(_: Request, error: Exception) -> JSONResponse:
+    return JSONResponse({"detail": str(error)}, _STATUSES[type(error)])
+
+
+def create_app(loop: ControlLoop, records: Records, token: str) -> FastAPI:
     app = new_api("controller-service", token)
-    events: deque[Event] = deque(maxlen=1000)
-    loop.on_event.append(events.append)
-
-    @app.get("/status")
-    async def status() -> dict[str, Any]:
-        return reports.status(loop.supervisor)
-
-    @app.get("/strategy")
-    async def strategy() -> dict[str, Any]:
-        return reports.announcement(loop.supervisor)
-
-    @app.get("/events")
-    async def recent_events() -> dict[str, Any]:
-        return {"events": [asdict(event) for event in events]}
-
-    @app.get("/healthz")
-    async def healthz() -> dict[str, str]:
-        if time.monotonic() - loop.stepped_at > 35 + loop.config.loop.period + 5 * loop.config.loop.patience:
-            raise HTTPException(503, "the control loop has stopped")
-        return {"detail": "the control loop is running"}
-
-    @app.get("/readyz")
-    async def readyz() -> dict[str, str]:
-        if fault := loop.supervisor.overrides.fault:
-            raise HTTPException(503, fault)
-        return {"detail": "both links give good data"}
-
+    for error in _STATUSES:
+        app.add_exception_handler(error, _refuse)
+    app.include_router(watching.routes(loop, records))
+    app.include_router(operating.routes(loop, records))
+    app.include_router(recalling.routes(records.historian))
+    add_pages(app, Path(__file__).parent / "dashboard")
     return app

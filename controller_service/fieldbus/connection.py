@@ -22,7 +22,13 @@ class Link(ABC):
         self.name = name
         self.problem: str | None = "not connected yet"
         self.on_change: Callable[[Link], None] = lambda _: None
+        self.last_failure: str | None = None
+        """Why the latest read gave no usable answer, though the connection may stand."""
         self._broken = asyncio.Event()
+
+    @property
+    def trouble(self) -> str | None:
+        return self.problem or self.last_failure
 
     @abstractmethod
     async def open(self) -> None:

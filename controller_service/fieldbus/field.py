@@ -69,7 +69,9 @@ class Field:
                 await asyncio.sleep(min(self._loop.period, 0.1))
             self._edge = max(self._edge + self._loop.period, time.monotonic() - self._loop.period)
             self._edge = min(self._edge, time.monotonic())
+            self.plant.last_failure = str(error)
             return Observation(self._cycle or 0, fault=str(error))
+        self.plant.last_failure, self.plc.last_failure = self._write_fault, observation.fault
         observation.fault = observation.fault or self._write_fault
         return observation
 

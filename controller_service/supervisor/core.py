@@ -1,12 +1,17 @@
 """The supervisor: one observation in, one command out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from controller_service.game.model import Strategy
+from controller_service.supervisor import explain
+from controller_service.supervisor.actuator import Actuator
 from controller_service.supervisor.defence import Defence
 from controller_service.supervisor.jobs import Outbox
+from controller_service.supervisor.knowledge import Base, Knowledge
 from controller_service.supervisor.learner import Learner
 from controller_service.supervisor.modes import Overrides
 from controller_service.supervisor.plans import Case, Kind
@@ -16,10 +21,10 @@ from controller_service.supervisor.watch import Evidence, Watch
 from controller_service.support.arrays import Array
 from controller_service.support.exchange import Command, Guidance, Mode, Observation
 
-_BUMP_FADE = 0.8
-_BUMP_CYCLES = 40
 _GAIN_GRACE = 5
 """Cycles for which a PLC may say that it still lacks the latest gain, before it is judged all the same."""
+_LONGEST_RETURN = 60
+"""Cycles that the plant is given to come back to where the predictor is good, after an override."""
 
 
 @dataclass(slots=True)
@@ -32,7 +37,7 @@ class Cycle:
     evidence: Evidence
     probed: bool
     cost: float
-    true_v: Array | None = None
+    true_v: Array | None
     """The v of the cycle before, reconstructed from the plant's motion."""
 
 
@@ -42,37 +47,35 @@ class Supervisor:
     def __init__(self, settings: Settings) -> None:
         self.outbox = Outbox()
         self.overrides = Overrides()
-        self.learner = Learner(settings, self.outbox)
-        self.watch = Watch(settings)
+        self.actuator = Actuator(settings)
+        self.learner = Learner(settings, Base(settings.point, settings.starting_strategy), self.outbox)
+        self.watch = Watch(settings, self.outbox)
         self.defence: Defence | None = None
         self.mode = Mode.SAFE
         self.last: Cycle | None = None
         self.announcement = 0
-        self.u = np.array(settings.u.fallback or settings.u.nominal, dtype=float)
-        self._manual_u = self.u
         self._probe: Array | None = None
         self._leader_probe: Array | None = None
-        self._bump, self._bump_left = np.zeros(sum(settings.sizes[1:])), 0
-        self._without_gain = 0
-        self._announced = settings.starting_strategy
-        self._in_control = True
+        self._without_gain = self._away = 0
+        self._suspended = False
+        self._requests: list[Callable[[], None]] = []
         self._configure(settings)
-        self._set_base(settings.point, settings.starting_strategy)
+        self._set_base(self.learner.base)
+        self._announced = self.base
 
     def _configure(self, settings: Settings) -> None:
-        self.settings = self.learner.settings = settings
+        self.settings = settings
         self.screen = Screen(settings)
         self._n, self._m1, _ = settings.sizes
-        self.u_limits = self._u_low, self._u_high = settings.u.low, settings.u.high
         self._v_low, self._v_high = settings.v.low, settings.v.high
         self._v_inside = (self._v_low + 1e-4 * settings.v.spans, self._v_high - 1e-4 * settings.v.spans)
         self._input_spans = np.concatenate([settings.u.spans, settings.v.spans])
         self._weights = settings.leader.matrix
 
-    def _set_base(self, point: Array, strategy: Strategy) -> None:
-        self.point, self.base = point, strategy
-        self._x_ref, self._u_ref, self._v_ref = np.split(point, [self._n, self._n + self._m1])
-        self.guidance = Guidance(strategy.K2, self._x_ref, self._v_ref)
+    def _set_base(self, base: Base) -> None:
+        self.point, self.base = base.point, base.strategy
+        self._x_ref, self._u_ref, self._v_ref = np.split(base.point, [self._n, self._n + self._m1])
+        self.guidance = Guidance(base.strategy.K2, self._x_ref, self._v_ref)
 
     @property
     def compromised(self) -> bool:
@@ -87,6 +90,52 @@ class Supervisor:
     def enforced(self) -> Strategy:
         return self.defence.plan.strategy if self.defence else self.base
 
+    @property
+    def explanation(self) -> str:
+        if self.overrides.mode:
+            return explain.overridden(self.overrides, self.settings.safety)
+        if self.compromised:
+            return explain.compromised(self.learner, self.watch.lying, self.defence)
+        return explain.honest(self.learner)
+
+    def reconfigure(self, settings: Settings, knowledge: Knowledge | None) -> None:
+        """New limits on u hold at once. The rest waits for the end of the next step, when the PLC can be told."""
+        self.actuator.configure(settings)
+        self._requests.append(partial(self._take_settings, settings, knowledge))
+
+    def relearn(self) -> None:
+        """Forgets the samples and the verdict on the PLC; the present gain holds the plant meanwhile."""
+        self._requests.append(self._start_afresh)
+
+    def _take_settings(self, settings: Settings, knowledge: Knowledge | None) -> None:
+        old = self.settings
+        self._configure(settings)
+        self.learner.reconfigure(settings, knowledge)
+        if any(getattr(old, key) != getattr(settings, key) for key in ("x", "u", "v", "cost", "attacker", "defence")):
+            self.defence = None
+        self.follow_learner()
+
+    def _start_afresh(self) -> None:
+        self.learner = Learner(self.settings, self.learner.base, self.outbox)
+        self.watch, self.defence = Watch(self.settings, self.outbox), None
+        self.follow_learner()
+
+    def follow_learner(self) -> None:
+        """Takes up the learner's gain, operating point and knowledge."""
+        base, knowledge = self.learner.base, self.learner.knowledge
+        if not (np.array_equal(base.point, self.point) and base.strategy.same_as(self.base)):
+            self._set_base(base)
+            self.defence = None
+            if knowledge and (report := knowledge.report):
+                message = f"Adopted a gain learned from {report.samples} samples (excitation {report.excitation:.2g})."
+                self.outbox.report("strategy", message, **base.strategy.as_dict())
+        self.watch.follow(self.settings, self.base.K2, knowledge)
+        if knowledge and self.defence:
+            self.defence.case = Case(knowledge, self.settings, self.defence.case.reconstructed)
+        elif knowledge and not self.learner.trained and not self.watch.compromised:
+            message = "The PLC's reported outputs do not move the plant: its registers lie, or probing is too weak."
+            self.outbox.report("compromised", message, alarm=True)
+
     def step(self, observation: Observation) -> Command:
         """The command for this cycle. Its u is finite and within limits, whatever the observation."""
         self.outbox.cycle = observation.cycle
@@ -95,15 +144,16 @@ class Supervisor:
             self.outbox.report("trip", f"Tripped: {breach}.", alarm=True)
         self.overrides.see(fault, breach)
         if fault or observation.x is None or observation.v is None:
-            self.last, self._probe, self._leader_probe = None, None, None
+            self.last = self._probe = None
             self._override(None)
+            self.serve_requests()
         else:
             self._run_cycle(observation, observation.x, observation.v)
         self._update_mode()
-        if not self.announced.same_as(self._announced):
-            self.announcement += 1
-        self._announced = self.announced
-        return Command(self.u, self.guidance, self._probe, self.announcement)
+        if (announced := self.announced) is not self._announced:
+            self.announcement += not announced.same_as(self._announced)
+            self._announced = announced
+        return Command(self.actuator.u, self.guidance, self._probe, self.announcement)
 
     def _run_cycle(self, observation: Observation, x: Array, v: Array) -> None:
         before = self.last if self.last and self.last.number == observation.cycle - 1 else None
@@ -112,97 +162,80 @@ class Supervisor:
         error = x - self._x_ref
         team_v = self._v_ref - self.base.K2 @ error
         target_v = np.minimum(np.maximum(team_v if probe is None else team_v + probe, self._v_low), self._v_high)
-        evidence = Evidence(error, v - target_v, probe)
+        evidence, d = Evidence(error, v - target_v, probe), v - team_v
         self._without_gain = 0 if observation.has_gain else self._without_gain + 1
         if not 0 < self._without_gain <= _GAIN_GRACE:
-            self._judge(evidence, before.evidence if before else None, gap)
+            self._judge(evidence, before.evidence if before else None, None if self._away else gap)
         true_v = before.signals[self._n + self._m1 :] + gap if before and gap is not None else None
 
         automatic, defence = self.overrides.mode is None, self.defence
-        d = v - team_v
-        if not automatic:
-            self._override(error)
-        elif defence is None:
-            self._apply(-self.base.K1 @ error)
-        elif defence.case.reconstructed:
-            if before and true_v is not None:
-                self._defend_late(defence, before, true_v)
-            self._apply(defence.output(error, None))
+        if automatic:
+            self.actuator.follow(self._u_ref + self._control(error, d, v, before, true_v), self._leader_probe)
         else:
-            defence.listen(error, d, self._is_free(v))
-            self._apply(defence.output(error, d))
-
-        signals = np.concatenate([x, self.u, v])
+            self._override(error)
+        signals = np.concatenate([x, self.actuator.u, v])
         deviations = signals - self.point
         cost = float(deviations @ self._weights @ deviations)
         self.last = Cycle(observation.cycle, signals, evidence, self._leader_probe is not None, cost, true_v)
         if automatic and defence and not defence.case.reconstructed:
-            defence.record(error, d, self.u - self._u_ref, self._is_free(v), cost)
-        self._prepare_next(x, d, automatic)
+            defence.record(error, d, self.actuator.u - self._u_ref, self._is_free(v), cost)
+        self._take_up_changes(x, d, automatic)
+        self._choose_probe(x, automatic)
 
     def _close(self, before: Cycle, x: Array, applied_u: Array | None) -> Array | None:
         """Completes the last cycle's transition. Gives its true v less its reported v, where that is known."""
         if applied_u is not None:
             before.signals[self._n : self._n + self._m1] = applied_u
-        self.learner.record(before.signals, x, before.probed)
+        if not self._away:
+            self.learner.record(before.signals, x, before.probed)
         return self.watch.motion.gap(before.signals, x) if self.watch.motion else None
+
+    def _judge(self, now: Evidence, before: Evidence | None, gap: Array | None) -> None:
+        was_compromised = self.watch.compromised
+        self.watch.judge(now, before, gap)
+        if self.watch.compromised != was_compromised:
+            (self.learner.trust if was_compromised else self.learner.distrust)()
+
+    def _control(self, error: Array, d: Array, v: Array, before: Cycle | None, true_v: Array | None) -> Array:
+        """The automatic law's u, as a deviation."""
+        defence, self._away = self.defence, max(0, self._away - 1)
+        if self._suspended:
+            self._suspended = False
+            if defence:
+                defence.resume()
+                self.announcement += 1
+        if defence is None:
+            return -self.base.K1 @ error
+        if not defence.case.reconstructed:
+            defence.listen(error, d, self._is_free(v))
+            return defence.output(error, d)
+        if before and true_v is not None:
+            deviations = np.concatenate([before.signals[: self._n + self._m1], true_v]) - self.point
+            late_error, late_u, late_v = np.split(deviations, [self._n, self._n + self._m1])
+            late_d = late_v + self.base.K2 @ late_error
+            defence.listen(late_error, late_d, True)
+            defence.record(late_error, late_d, late_u, True, float(deviations @ self._weights @ deviations))
+        return defence.output(error, None)
 
     def _is_free(self, v: Array) -> bool:
         return bool((v > self._v_inside[0]).all() and (v < self._v_inside[1]).all())
 
-    def _defend_late(self, defence: Defence, before: Cycle, true_v: Array) -> None:
-        deviations = np.concatenate([before.signals[: self._n + self._m1], true_v]) - self.point
-        error, u, v = np.split(deviations, [self._n, self._n + self._m1])
-        d = v + self.base.K2 @ error
-        defence.listen(error, d, True)
-        defence.record(error, d, u, True, float(deviations @ self._weights @ deviations))
-
-    def _judge(self, now: Evidence, before: Evidence | None, gap: Array | None) -> None:
-        watch = self.watch
-        compromised, lying = watch.compromised, watch.lying
-        watch.judge(now, before, gap)
-        if watch.lying and not lying:
-            message = "The PLC is compromised: the plant does not move as its registers say that it should."
-            self.outbox.report("false_reporting", message, alarm=True)
-        if watch.compromised and not compromised:
-            early = "" if self.learner.trained else " before learning had finished"
-            cause = "its reports are false" if watch.lying else "v departs from what it was asked for"
-            self.outbox.report("compromised", f"The PLC was found compromised{early}: {cause}.", alarm=True)
-            self.learner.distrust()
-        elif compromised and not watch.compromised:
-            self.outbox.report("cleared", "The PLC is honest again: it is quiet and has followed a challenge.")
-            self.learner.trust()
-
-    def _apply(self, deviation: Array) -> None:
-        """Sets u from the control law's output, with the probe and what is left of a switch's bump."""
-        u = self._u_ref + deviation
-        if not self._in_control:
-            self._in_control = True
-            self._bump[: self._m1], self._bump_left = self.u - u, _BUMP_CYCLES
-        if self._bump_left:
-            u = u + self._bump[: self._m1]
-        self._write(u if self._leader_probe is None else u + self._leader_probe)
-
-    def _write(self, u: Array) -> None:
-        # Every input is screened, so this cannot fail; if it did, the last good value is the safe one.
-        if np.isfinite(u).all():
-            self.u = np.minimum(np.maximum(u, self._u_low), self._u_high)
-
     def _override(self, error: Array | None) -> None:
         """u while a trip, bad data or the operator has suspended automatic control."""
         overrides, safety = self.overrides, self.settings.safety
-        self._in_control, self._leader_probe = self._in_control and self.learner.store.total == 0, None
+        self._suspended, self._leader_probe, self._away = True, None, min(self._away + 1, _LONGEST_RETURN)
         if self.defence:
             self.defence.interrupt()
         action = safety.on_trip if overrides.trip and not overrides.fault else safety.on_bad_data
         if overrides.mode is Mode.MANUAL:
-            self._write(self._manual_u)
+            u = np.array(overrides.manual_u, dtype=float)
         elif action == "regulate" and error is not None:
-            self._write(self._u_ref - self.base.K1 @ error)
+            u = self._u_ref - self.base.K1 @ error
         elif action == "hold":
-            self._write(self.u)
+            u = self.actuator.u
         else:
-            self._write(np.array(self.settings.u.fallback) if self.settings.u.fallback else self._u_ref)
+            u = np.array(self.settings.u.fallback) if self.settings.u.fallback else self._u_ref
+        self.actuator.override(u)
 
     def _law(self, x: Array, d: Array) -> Array:
         """[u; v^t] under what is in force, without probing or bump."""
@@ -212,22 +245,41 @@ class Supervisor:
             u = u + strategy.M @ d + strategy.C @ self.defence.z
         return np.concatenate([u, self._v_ref - strategy.K2 @ error])
 
-    def _prepare_next(self, x: Array, d: Array, automatic: bool) -> None:
-        """Takes up finished jobs, smooths any switch that they bring, and chooses the next probe."""
-        if self._bump_left:
-            self._bump_left -= 1
-            self._bump *= _BUMP_FADE if self._bump_left else 0.0
-        learned = self.learner.advance()
-        if learned or self.compromised or self.defence:
-            strategy, point, old = self.enforced, self.point, self._law(x, d)
-            if learned:
-                self._adopt()
-            self._direct_defence(automatic)
-            # An attacker who has answered an offer counts on it being applied exactly.
-            exact = self.defence is not None and self.defence.plan.kind in (Kind.PROBE, Kind.INCENTIVE)
-            if (not strategy.same_as(self.enforced) or point is not self.point) and not exact:
-                self._bump, self._bump_left = self._bump + old - self._law(x, d), _BUMP_CYCLES
+    def serve_requests(self) -> None:
+        while self._requests:
+            self._requests.pop(0)()
 
+    def _take_up_changes(self, x: Array, d: Array, automatic: bool) -> None:
+        """Finished jobs, the operator's requests and the verdict on the PLC, without a bump."""
+        learned = self.learner.advance()
+        if not (learned or self._requests or self._defence_needs_attention()):
+            return
+        strategy, point, old = self.enforced, self.point, self._law(x, d)
+        if learned:
+            self.follow_learner()
+        self.serve_requests()
+        if not self._should_defend():
+            self.defence = None
+        elif self.defence is None or self.defence.case.reconstructed != self.watch.lying:
+            assert self.learner.knowledge is not None
+            self.defence = Defence(Case(self.learner.knowledge, self.settings, self.watch.lying), self.outbox)
+        elif automatic:
+            self.defence.advance()
+        # An attacker who has answered an offer counts on it being applied exactly.
+        exact = self.defence is not None and self.defence.plan.kind in (Kind.PROBE, Kind.INCENTIVE)
+        if (not strategy.same_as(self.enforced) or point is not self.point) and not exact:
+            self.actuator.bridge(old - self._law(x, d))
+
+    def _should_defend(self) -> bool:
+        able = self.learner.knowledge is not None and self.settings.defence.enabled and not self.overrides.trip
+        return able and self.compromised
+
+    def _defence_needs_attention(self) -> bool:
+        if self.defence is None:
+            return self._should_defend()
+        return self.defence.thinking or self.defence.case.reconstructed != self.watch.lying or not self._should_defend()
+
+    def _choose_probe(self, x: Array, automatic: bool) -> None:
         self._leader_probe, self._probe = None, self.watch.probe()
         if automatic and self.learner.probing:
             probe = self.learner.probe() * self._input_spans
@@ -235,39 +287,8 @@ class Supervisor:
             if self.screen.breach(self._x_ref + 1.3 * (x - self._x_ref)) is None:
                 self._leader_probe = probe[: self._m1]
                 self._probe = probe[self._m1 :] if self._probe is None else self._probe
-        if self._bump_left and not self.watch.compromised:
-            self._probe = self._bump[self._m1 :] + (0 if self._probe is None else self._probe)
-
-    def _adopt(self) -> None:
-        knowledge = self.learner.knowledge
-        assert knowledge is not None
-        first = self.watch.deviation.calibration is None and self.mode is not Mode.NOMINAL
-        moved = not np.array_equal(knowledge.point, self.point)
-        if moved or not np.array_equal(knowledge.team.K, np.vstack([self.base.K1, self.base.K2])):
-            self._set_base(knowledge.point, knowledge.strategy)
-            if report := knowledge.report:
-                message = f"Adopted a gain learned from {report.samples} samples (excitation {report.excitation:.2g})."
-                self.outbox.report("strategy", message, **knowledge.strategy.as_dict())
-        self.watch.follow(self.settings, knowledge)
-        if first and knowledge.complete:
-            self.watch.deviation.calibrate()
-        if not knowledge.complete and not self.watch.compromised and self.defence is None:
-            message = "The PLC's reported outputs do not move the plant: its registers lie, or probing is too weak."
-            self.outbox.report("compromised", message, alarm=True)
-        if self.defence and not knowledge.complete:
-            self.defence.case = Case(knowledge, self.settings, reconstructed=False)
-        else:
-            self.defence = None
-
-    def _direct_defence(self, automatic: bool) -> None:
-        """Starts, restarts, advances or ends the defence, as the verdict on the PLC requires."""
-        knowledge, settings = self.learner.knowledge, self.settings
-        if knowledge is None or not self.compromised or not settings.defence.enabled or self.overrides.trip:
-            self.defence = None
-        elif self.defence is None or self.defence.case.reconstructed != self.watch.lying:
-            self.defence = Defence(Case(knowledge, settings, self.watch.lying), self.outbox)
-        elif automatic:
-            self.defence.advance()
+        if not self.watch.compromised and (offset := self.actuator.plc_offset) is not None:
+            self._probe = offset if self._probe is None else offset + self._probe
 
     def _update_mode(self) -> None:
         automatic = self.defence.mode if self.defence else Mode.NOMINAL if self.learner.trained else Mode.LEARNING
@@ -276,31 +297,3 @@ class Supervisor:
             previous, self.mode = self.mode, mode
             message = f"Mode {previous} → {mode}. {self.explanation}"
             self.outbox.report("mode", message, alarm=mode is Mode.SAFE, mode=str(mode))
-
-    @property
-    def explanation(self) -> str:
-        """What the controller believes and does, in a sentence."""
-        overrides, safety = self.overrides, self.settings.safety
-        doing = {"fallback": "u is at its fallback value", "hold": "u is held", "regulate": "u only regulates"}
-        if overrides.fault:
-            return f"The data cannot be used ({overrides.fault}), so {doing[safety.on_bad_data]} until it returns."
-        if overrides.trip:
-            return f"Tripped because {overrides.trip}; {doing[safety.on_trip]} until the trip is acknowledged."
-        if overrides.operator is Mode.MANUAL:
-            return "The operator sets u."
-        if overrides.operator:
-            return f"The operator asked for safe mode, so {doing[safety.on_bad_data]}."
-        if self.compromised:
-            belief = "The PLC is compromised" + (" and its registers lie" if self.watch.lying else "")
-            belief = belief if self.learner.trained else "The PLC was compromised before learning had finished"
-            if not self.settings.defence.enabled:
-                return f"{belief}, and the defence is switched off."
-            return f"{belief}: {self.defence.explanation if self.defence else 'collecting samples to compensate with'}."
-        if self.learner.trained:
-            refining = ", and still probing to refine it" if self.learner.probing else ""
-            return f"The PLC is honest; regulating with the learned gain{refining}."
-        if failure := self.learner.last_failure:
-            return f"Still learning the plant, because {failure}."
-        return (
-            f"Learning the plant by probing: {self.learner.store.probed} of {self.settings.learning.samples} samples."
-        )

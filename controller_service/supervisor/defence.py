@@ -34,7 +34,7 @@ class Defence:
         self._rows: deque[tuple[Array, Array, Array, Array, bool]] = deque(maxlen=case.window)
         self._job: Job[Decision] | None = None
         self._listener: Listener | None = None
-        self._waited = self._age = self._skip = 0
+        self._waited = self._age = self._skip = self._grace = 0
         self._overspent = self._usual_cost = 0.0
         self._next_runaway_check = 0
         self._enforce(self.plan)
@@ -53,10 +53,25 @@ class Defence:
     def explanation(self) -> str:
         return "waiting for it to answer a newly announced strategy" if self.offer else self.plan.explanation
 
+    @property
+    def thinking(self) -> bool:
+        return self._job is not None
+
     def interrupt(self) -> None:
         """The strategy was not applied for a while, so the window so far says nothing about it."""
         self._rows.clear()
         self._overspent = 0.0
+
+    def resume(self) -> None:
+        """After an interruption the PLC's copy of z is off, and the push with it, until it re-reads the strategy."""
+        self._grace = self.dossier.patience
+        self._skip = self._age + self._grace // 2
+
+    def restore(self, dossier: Dossier, plan: Plan) -> None:
+        """Carries on from saved state."""
+        self.dossier, self.plan = dossier, plan
+        self._enforce(plan, skip=dossier.patience)
+        self.resume()
 
     def listen(self, x: Array, d: Array, free: bool) -> None:
         """Enforces the offer as soon as the PLC is seen to change its law."""
@@ -83,7 +98,7 @@ class Defence:
         strategy, limits = self.plan.strategy, self.plan.limits
         push = strategy.C @ self.z if d is None else strategy.C @ self.z + strategy.M @ d
         if limits:
-            if push @ self.case.settings.leader.Ru @ push > limits.push:
+            if push @ self.case.settings.leader.Ru @ push > limits.push and not self._grace:
                 return self._roll_back("its output left the predicted range", x)
             if (x < limits.low).any() or (x > limits.high).any():
                 return self._roll_back("the state came near the safe envelope", x)
@@ -97,7 +112,7 @@ class Defence:
         self.z = self.plan.strategy.F @ self.z + self.plan.strategy.L @ d
         if self.plan.limits:
             self._overspent = max(0.0, self._overspent + cost - self.plan.limits.cost)
-        self._age += 1
+        self._age, self._grace = self._age + 1, max(0, self._grace - 1)
         runaway = cost > 2 * self._usual_cost and self._age >= self._next_runaway_check
         self._usual_cost += (cost - self._usual_cost) / min(self._age, 30)
         if self._job or (self.offer and self.plan.kind is not Kind.PLAIN):
@@ -156,7 +171,7 @@ class Defence:
             for _, _, d, _, _ in list(self._rows)[-8:]:
                 self.z = plan.strategy.F @ self.z + plan.strategy.L @ d
         self.plan, self.offer, self._listener, self._job = plan, None, None, None
-        self._age, self._skip, self._next_runaway_check = 0, skip, 0
+        self._age, self._skip, self._next_runaway_check, self._grace = 0, skip, 0, 0
         self.interrupt()
 
     def _roll_back(self, reason: str, x: Array) -> Array:

@@ -27,6 +27,14 @@ _LATEST = 60
 
 
 @dataclass(frozen=True, eq=False)
+class Base:
+    """An operating point [x; u; v], and the gains that hold the plant there."""
+
+    point: Array
+    strategy: Strategy
+
+
+@dataclass(frozen=True, eq=False)
 class Motion:
     """Reconstructs v: the true v less the reported one is `reader` times the predictor's error, less `bias`."""
 
@@ -62,6 +70,10 @@ class Knowledge:
         K1, K2 = self.strategy.K1, self.strategy.K2
         loop = self.predictor.dynamics.step @ under_policy(np.vstack([K1, K2]))
         return TeamOptimum(K1, K2, np.zeros((0, 0)), spectral_radius(loop))
+
+    def at(self, point: Array) -> "Knowledge":
+        """The same predictor and gains about another point."""
+        return replace(self, point=point, predictor=self.predictor.about(point - self.point), motion=None)
 
     def noise(self, reconstructed: bool = False) -> Noise:
         predictor = self.predictor
@@ -145,23 +157,22 @@ def _fit_at(samples: Samples, point: Array) -> tuple[Curvature | None, Samples, 
     return curvature, local, fit_predictor(local)
 
 
-def learn_plant(rows: Array, settings: Settings, previous: Knowledge | None, settled_from: int) -> Knowledge:
+def learn_plant(rows: Array, settings: Settings, base: Base, settled_from: int, first: bool) -> Knowledge:
     """New knowledge, or an InputError that says which check it failed.
 
-    Samples numbered from `settled_from` were taken at the present operating point. The previous gain and
+    Samples numbered from `settled_from` were taken at the base's operating point. The base's gain and
     point are kept where new ones would gain next to nothing.
     """
     samples, leader = as_samples(rows, settings.sizes), settings.leader
     if (unprobed := _unprobed(samples, settings)).any():
         name = settings.v.names[int(unprobed.argmax())]
         raise InputError(f"the PLC ignores the probing of {name}, so its effect on the plant cannot be learned")
-    configured = settings.point
-    point = previous.point if previous else configured
+    point = base.point
     curvature, local, predictor = _fit_at(samples, point)
     if _without_effect(predictor).all():
         raise NoEffectError("the PLC's reported outputs have no measurable effect on the plant")
-    if previous is None and _stopped_acting(samples):
-        return learn_without_plc(rows, settings, trust_v=False)
+    if first and _stopped_acting(samples):
+        return learn_without_plc(rows, settings, base, trust_v=False)
     # Each move brings the point, and with it the fitted slope, closer to a true rest.
     for _ in range(3):
         if (moved := operating_point(predictor.about(-point), settings, point)) is point:
@@ -178,22 +189,22 @@ def learn_plant(rows: Array, settings: Settings, previous: Knowledge | None, set
         raise InputError("the samples leave the gain too uncertain; more samples or stronger probing will help")
 
     strategy = Strategy.undefended(learned.K1, learned.K2)
-    if previous and point is previous.point:
-        old, new = (_mean_cost(predictor.dynamics, leader, predictor.residual, k) for k in (previous.team.K, K))
-        strategy = previous.strategy if abs(old - new) < _WORTH_ADOPTING * new else strategy
+    if not first and point is base.point:
+        base_gain = np.vstack([base.strategy.K1, base.strategy.K2])
+        old, new = (_mean_cost(predictor.dynamics, leader, predictor.residual, k) for k in (base_gain, K))
+        strategy = base.strategy if abs(old - new) < _WORTH_ADOPTING * new else strategy
     recent = rows[rows[:, 0] >= settled_from]
     motion = None
-    stayed = point is (previous.point if previous else configured)
-    if stayed and len(recent) >= min(MOTION_SAMPLES, settings.learning.samples):
+    if point is base.point and len(recent) >= min(MOTION_SAMPLES, settings.learning.samples):
         motion = _motion(predictor, curvature, as_samples(recent, settings.sizes).about(point), settings)
     knowledge = Knowledge(point, predictor, strategy, learned.report, excess, motion)
     return replace(knowledge, honest_cost=knowledge.honest(leader).cost)
 
 
-def learn_without_plc(rows: Array, settings: Settings, trust_v: bool) -> Knowledge:
+def learn_without_plc(rows: Array, settings: Settings, base: Base, trust_v: bool) -> Knowledge:
     """Enough to compensate with, where the PLC does not help: its law is folded into the plant."""
     samples, (n, m1, m2) = as_samples(rows, settings.sizes), settings.sizes
     without = np.zeros(n + m1 + m2, dtype=bool)
     without[n + m1 :] = _unprobed(samples, settings) if trust_v else True
-    predictor = fit_predictor(samples, without).about(settings.point)
-    return Knowledge(settings.point, predictor, settings.starting_strategy, None, np.inf, None)
+    predictor = fit_predictor(samples, without).about(base.point)
+    return Knowledge(base.point, predictor, base.strategy, None, np.inf, None)

@@ -7,6 +7,7 @@ import numpy as np
 from controller_service.supervisor.jobs import Failure, Job, Outbox
 from controller_service.supervisor.knowledge import (
     MOTION_SAMPLES,
+    Base,
     Knowledge,
     NoEffectError,
     learn_plant,
@@ -27,20 +28,21 @@ _SETTLING = 50
 _SWITCH_CHANCE = 0.12
 
 
-def _learn(rows: Array, settings: Settings, previous: Knowledge | None, settled_from: int) -> Knowledge:
+def _learn(rows: Array, settings: Settings, base: Base, settled_from: int, first: bool) -> Knowledge:
     try:
-        return learn_plant(rows, settings, previous, settled_from)
+        return learn_plant(rows, settings, base, settled_from, first)
     except NoEffectError:
-        if previous or len(rows) < max(_MOST_PROBED, settings.learning.samples):
+        if not first or len(rows) < max(_MOST_PROBED, settings.learning.samples):
             raise
-        return learn_without_plc(rows, settings, trust_v=False)
+        return learn_without_plc(rows, settings, base, trust_v=False)
 
 
 class Learner:
     """Collects samples and turns them into knowledge."""
 
-    def __init__(self, settings: Settings, outbox: Outbox) -> None:
+    def __init__(self, settings: Settings, base: Base, outbox: Outbox) -> None:
         self.settings = settings
+        self.base = base
         self.store = SampleStore(settings.sizes)
         self.knowledge: Knowledge | None = None
         self.probing = True
@@ -48,8 +50,9 @@ class Learner:
         self._outbox = outbox
         self._job: Job[Knowledge] | None = None
         self._next_attempt = settings.learning.samples
-        self._settled_from = 0
-        self._trusted_up_to: int | None = None
+        self.settled_from = 0
+        self.trusted_up_to: int | None = None
+        """While the PLC is compromised, the number of the last sample from before."""
         self._random = np.random.default_rng(settings.learning.seed)
         self._signs = np.ones(sum(settings.sizes[1:]))
 
@@ -68,34 +71,65 @@ class Learner:
 
     def record(self, signals: Array, x_next: Array, probed: bool) -> None:
         """A compromised PLC's samples are kept only while there is nothing better to compensate with."""
-        if self._trusted_up_to is None or not self.trained:
+        if self.trusted_up_to is None or not self.trained:
             self.store.add(signals, x_next, probed)
 
     def distrust(self) -> None:
         """The PLC has been found compromised."""
         self._job = None
-        self._trusted_up_to = max(0, self.store.total - _QUARANTINE)
+        self.trusted_up_to = max(0, self.store.total - _QUARANTINE)
         if self.trained:
-            self.store.forget_after(self._trusted_up_to)
+            self.store.forget_after(self.trusted_up_to)
             self.probing = False
         else:
             self._next_attempt = max(self.store.total + 100, self.settings.learning.samples // 2)
 
     def trust(self) -> None:
         """The PLC is honest again."""
-        if self._trusted_up_to is not None:
-            self.store.forget_after(self._trusted_up_to)
-        self._trusted_up_to, self._job = None, None
+        if self.trusted_up_to is not None:
+            self.store.forget_after(self.trusted_up_to)
+        self.trusted_up_to, self._job = None, None
         if self.trained:
             self._next_attempt = self.store.total + self.settings.learning.update_every
         else:
             self.knowledge, self.probing = None, True
             self._next_attempt = self.store.total + max(1, self.settings.learning.samples - self.store.probed)
 
+    def resume(
+        self, knowledge: Knowledge | None, rows: Array, probing: bool, settled_from: int, trusted_up_to: int | None
+    ) -> None:
+        """Carries on from saved state."""
+        self.store.restore(rows)
+        self.knowledge, self.probing, self.settled_from = knowledge, probing, settled_from
+        self.trusted_up_to = trusted_up_to
+        if knowledge:
+            self._schedule(_RETRY if knowledge.complete or trusted_up_to is not None else _MOST_PROBED)
+        else:
+            self._schedule(max(1, self.settings.learning.samples - self.store.probed))
+
+    def trusted_rows(self) -> Array:
+        return self.store.rows(self.store.total - (_QUARANTINE if self.trained and self.trusted_up_to is None else 0))
+
+    def reconfigure(self, settings: Settings, knowledge: Knowledge | None) -> None:
+        """`knowledge` was learned for the new settings, where they need that and there was time for it."""
+        old, self.settings, self._job = self.settings, settings, None
+        moved = not np.array_equal(old.point, settings.point)
+        if knowledge:
+            self._adopt(knowledge)
+        elif not self.trained:
+            self.base = Base(settings.point if moved else self.base.point, self.base.strategy)
+            self.knowledge = self.knowledge and self.knowledge.at(self.base.point)
+            if self.probing and self.trusted_up_to is None and self.knowledge is None:
+                self._schedule(max(1, settings.learning.samples - self.store.probed))
+        elif moved or not old.same_objective(settings):
+            base = Base(settings.point if moved else self.base.point, self.base.strategy)
+            settled_from = self.store.total if moved else self.settled_from
+            self._job = self._outbox.submit(partial(_learn, self.trusted_rows(), settings, base, settled_from, False))
+
     def advance(self) -> bool:
         """Starts or collects a job. True when `knowledge` is new."""
         if self._job is None:
-            if self.store.total >= self._next_attempt and (self._trusted_up_to is None or not self.trained):
+            if self.store.total >= self._next_attempt and (self.trusted_up_to is None or not self.trained):
                 self._start()
             return False
         if (result := self._job.poll()) is None:
@@ -107,39 +141,38 @@ class Learner:
             self.last_failure = result.reason
             self._schedule(_RETRY if self.probing else self.settings.learning.update_every)
             return False
-        moved = not np.array_equal(result.point, self.knowledge.point if self.knowledge else self.settings.point)
-        self.knowledge, self.last_failure = result, None
-        if result.complete:
-            if self.probing and (result.excess <= _GOOD_ENOUGH or self.store.probed >= _MOST_PROBED):
-                self.probing = False
-                message = f"Probing is over; the gain should cost about {result.excess:.1%} more than the optimum."
-                self._outbox.report("learned", message)
-        elif self._trusted_up_to is None:
-            # Only fresh probing can show that the PLC's outputs move the plant again.
-            self.store.forget_after(0)
-            self._schedule(max(_MOST_PROBED, self.settings.learning.samples))
-            return True
-        else:
-            self.probing = False
-        self._schedule(_RETRY if self.probing else self.settings.learning.update_every)
-        if moved:
-            self._resettle()
+        self._adopt(result)
         return True
 
-    def _resettle(self) -> None:
-        """The plant's motion can be checked at a new operating point only once it has been measured there."""
-        self._settled_from = self.store.total + _SETTLING
-        self._next_attempt = min(self._next_attempt, self._settled_from + _QUARANTINE + 2 * MOTION_SAMPLES)
+    def _adopt(self, knowledge: Knowledge) -> None:
+        learning, moved = self.settings.learning, not np.array_equal(knowledge.point, self.base.point)
+        self.knowledge, self.last_failure = knowledge, None
+        self.base = Base(knowledge.point, knowledge.strategy)
+        if not knowledge.complete and self.trusted_up_to is None:
+            # Only fresh probing can show that the PLC's outputs move the plant again.
+            self.store.forget_after(0)
+            self._schedule(max(_MOST_PROBED, learning.samples))
+            return
+        if not knowledge.complete:
+            self.probing = False
+        elif self.probing and (knowledge.excess <= _GOOD_ENOUGH or self.store.probed >= _MOST_PROBED):
+            self.probing = False
+            message = f"Probing is over; the gain should cost about {knowledge.excess:.1%} more than the optimum."
+            self._outbox.report("learned", message)
+        self._schedule(_RETRY if self.probing else learning.update_every)
+        if moved:
+            # The plant's motion can be checked at a new operating point only once it has been measured there.
+            self.settled_from = self.store.total + _SETTLING
+            self._next_attempt = min(self._next_attempt, self.settled_from + _QUARANTINE + 2 * MOTION_SAMPLES)
 
     def _schedule(self, samples: int) -> None:
         self._next_attempt = self.store.total + samples
 
     def _start(self) -> None:
-        rows = self.store.rows(self.store.total - (_QUARANTINE if self.trained else 0))
-        if not len(rows):
+        if not len(rows := self.trusted_rows()):
             self._schedule(_RETRY)
-        elif self._trusted_up_to is None:
-            previous = self.knowledge if self.trained else None
-            self._job = self._outbox.submit(partial(_learn, rows, self.settings, previous, self._settled_from))
+        elif self.trusted_up_to is None:
+            first = not self.trained
+            self._job = self._outbox.submit(partial(_learn, rows, self.settings, self.base, self.settled_from, first))
         else:
-            self._job = self._outbox.submit(partial(learn_without_plc, rows, self.settings, trust_v=True))
+            self._job = self._outbox.submit(partial(learn_without_plc, rows, self.settings, self.base, trust_v=True))

@@ -14,12 +14,16 @@ class Overrides:
         self.fault: str | None = "no data yet"
         self.operator: Mode | None = None
         """Manual or safe, where the operator has asked for it."""
+        self.manual_u: list[float] | None = None
+        self.breach: str | None = None
+        """What was outside the envelope when x was last seen."""
         self._good_needed = 1
         self._has_run = False
 
     def see(self, fault: str | None, breach: str | None) -> None:
         """Takes one cycle's reason for distrusting the data, and breach of the envelope, if any."""
         self.trip = self.trip or breach
+        self.breach = breach or (self.breach if fault else None)
         if fault:
             self._good_needed = RECOVERY_CYCLES if self._has_run else 1
             self.fault = fault

@@ -109,6 +109,11 @@ class Settings(Section):
         )
         return Cost(Q, Ru, Rv, names=names)
 
+    def same_objective(self, other: "Settings") -> bool:
+        """Whether the same samples would give the same gain under both."""
+        same_method = (self.cost.gamma, self.learning.estimator) == (other.cost.gamma, other.learning.estimator)
+        return same_method and np.array_equal(self.leader.matrix, other.leader.matrix)
+
     def attacker_cost(self, point: Array) -> Cost | None:
         """The attacker's cost, where it is given, in deviations from the point."""
         if (given := self.attacker) is None:

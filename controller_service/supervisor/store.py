@@ -35,6 +35,19 @@ class SampleStore:
         """How many of the stored samples were taken with probing."""
         return int(np.count_nonzero(self._rings[1, :, 0]))
 
+    def restore(self, rows: Array) -> None:
+        """Takes back what `saved` gave."""
+        for probed in (0, 1):
+            ring = rows[rows[:, 0] == probed, 1:]
+            ring = ring[ring[:, 0].argsort()][-CAPACITY:]
+            self._rings[probed, : len(ring)], self._written[probed] = ring, len(ring)
+        self.total = int(rows[:, 1].max(initial=0))
+
+    def saved(self) -> Array:
+        """Every row, after a first column that is 1 where it was probed."""
+        used = self._rings[:, :, 0] > 0
+        return np.column_stack([np.nonzero(used)[0], self._rings[used]])
+
     def rows(self, up_to: int) -> Array:
         """A copy of the rows numbered up to `up_to`, in no order."""
         numbers = self._rings[:, :, 0]

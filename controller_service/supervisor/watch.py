@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller_service.supervisor.detection import DeviationTest, MotionTest
+from controller_service.supervisor.jobs import Outbox
 from controller_service.supervisor.knowledge import Knowledge
 from controller_service.supervisor.settings import Settings
 from controller_service.support.arrays import Array
@@ -48,7 +49,9 @@ class _Challenge:
 class Watch:
     """Raises `compromised` and `lying`, and clears them once the PLC is quiet and follows a challenge."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, outbox: Outbox) -> None:
+        self._outbox = outbox
+        self._has_baseline = False
         self.compromised = False
         self.lying = False
         self.deviation = DeviationTest(settings, settings.starting_strategy.K2)
@@ -58,10 +61,13 @@ class Watch:
         self._failed_challenges = 0
         self._challenge: _Challenge | None = None
 
-    def follow(self, settings: Settings, knowledge: Knowledge | None) -> None:
+    def follow(self, settings: Settings, K2: Array, knowledge: Knowledge | None) -> None:
         """Takes up new settings or knowledge."""
         self._settings = settings
-        self.deviation.expect(settings, (knowledge.strategy if knowledge else settings.starting_strategy).K2)
+        self.deviation.expect(settings, K2)
+        if knowledge and knowledge.complete and not self._has_baseline and self.deviation.calibration is None:
+            self.deviation.calibrate()
+        self._has_baseline = knowledge is not None and knowledge.complete
         previous, self.motion = self.motion, None
         if knowledge and knowledge.motion and settings.detection.check_motion:
             self.motion = MotionTest(knowledge, settings)
@@ -78,14 +84,14 @@ class Watch:
         """`gap` is the true v less the reported one in the cycle before."""
         admitted = now.deviation.tolist()
         if self.deviation.update(admitted, trusted=not self.compromised):
-            self.compromised = True
-        if (
-            self.motion
-            and before
-            and gap is not None
-            and self.motion.update(gap.tolist(), before.error.tolist(), admitted)
-        ):
-            self.compromised = self.lying = True
+            self._accuse("v departs from what it was asked for")
+        if self.motion and before and gap is not None:
+            false_report = self.motion.update(gap.tolist(), before.error.tolist(), admitted)
+            if false_report and not self.lying:
+                self.lying = True
+                self._accuse("its reports are false")
+                message = "The plant does not move as the PLC's registers say that it should; v is now reconstructed."
+                self._outbox.report("false_reporting", message, alarm=True)
         if not self.compromised:
             return
         if self._challenge is None:
@@ -96,6 +102,12 @@ class Watch:
             passed = self._challenge.passed(asked, missing)
             if passed is not None:
                 self._end_challenge(passed and self._level() < 0.9)
+
+    def _accuse(self, cause: str) -> None:
+        if not self.compromised:
+            self.compromised = True
+            early = "" if self._has_baseline else " before learning had finished"
+            self._outbox.report("compromised", f"The PLC was found compromised{early}: {cause}.", alarm=True)
 
     def _level(self) -> float:
         return max(self.deviation.cusum.level, self.motion.level if self.motion else 0.0)
@@ -112,3 +124,4 @@ class Watch:
         self._failed_challenges = 0 if passed else min(self._failed_challenges + 1, 10)
         if passed:
             self.compromised = self.lying = False
+            self._outbox.report("cleared", "The PLC is honest again: it is quiet and has followed a challenge.")

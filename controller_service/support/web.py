@@ -9,13 +9,16 @@ import secrets
 import socket
 import sys
 from collections.abc import AsyncIterator, Iterator
+from pathlib import Path
 from typing import Any
 
 import uvicorn
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import JSONResponse
+from fastapi.responses import FileResponse, JSONResponse
 from fastapi.security import HTTPBearer
+from fastapi.staticfiles import StaticFiles
+from fastapi_offline import FastAPIOffline
 from pydantic import BaseModel
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -110,7 +113,7 @@ class _Guard:
 
 def new_api(title: str, token: str) -> FastAPI:
     """An application that guards its changes and answers bad input with 422 and the cause."""
-    app = FastAPI(title=title, version="1", docs_url=None, redoc_url=None)
+    app = FastAPIOffline(title=title, version="1", redoc_url=None, swagger_ui_parameters={"validatorUrl": None})
     app.add_middleware(_Guard, token=token)
 
     def refuse(detail: str) -> JSONResponse:
@@ -125,6 +128,18 @@ def new_api(title: str, token: str) -> FastAPI:
         return refuse(describe_faults([{**fault, "loc": fault["loc"][1:] or fault["loc"]} for fault in error.errors()]))
 
     return app
+
+
+def add_pages(app: FastAPI, folder: Path) -> None:
+    """Serves the folder's index.html at /, and its files under /static. A page may run no script from elsewhere."""
+    policy = "default-src 'self'; img-src 'self' data:; frame-src http: https:; base-uri 'none'; form-action 'self'"
+    app.mount("/static", StaticFiles(directory=folder))
+
+    @app.get("/", include_in_schema=False)
+    async def page() -> FileResponse:
+        return FileResponse(
+            folder / "index.html", headers={"Content-Security-Policy": policy, "Cache-Control": "no-cache"}
+        )
 
 
 class _Server(uvicorn.Server):

@@ -1,6 +1,7 @@
 """The PLC's routes: its program, and the attack library."""
 
 import logging
+from pathlib import Path
 from typing import Annotated
 
 from fastapi import Depends, FastAPI, HTTPException, Request
@@ -9,7 +10,15 @@ from pydantic import BaseModel, Field
 
 from controller_service.support.files import Section, decode_text
 from controller_service.support.lifecycle import freeze_heap, listen, run_apart
-from controller_service.support.web import BEARER, Problem, new_api, refusals, serving, token_from_environment
+from controller_service.support.web import (
+    BEARER,
+    Problem,
+    add_pages,
+    new_api,
+    refusals,
+    serving,
+    token_from_environment,
+)
 from plc_sim.attacks.attacker import Attacker
 from plc_sim.attacks.library import ATTACKS, FALSE_REPORT_TECHNIQUE, TECHNIQUES, Parameter
 from plc_sim.plc.runtime import HONEST_SOURCE
@@ -112,6 +121,7 @@ def create_app(scenario: Scenario, server: PlcServer, token: str) -> FastAPI:
         await programs.launch(attacker, server.cycle or 0, request.at_cycle)
         return await status()
 
+    add_pages(app, Path(__file__).parent / "panel")
     return app
 
 

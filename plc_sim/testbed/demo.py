@@ -1,6 +1,7 @@
 """The story over real sockets: learn, run honestly, compromise the PLC, defend. Every figure is measured."""
 
 import secrets
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -47,9 +48,9 @@ class _Story:
         while True:
             cycle = status["cycle"]
             status = dict(self.testbed.ask("/status"))
-            for event in self.testbed.ask("/events")["events"][len(self.events) :]:
+            for event in self.testbed.ask(f"/events?after={len(self.events)}")["events"]:
                 self.events.append(event)
-                if event["kind"] not in ("link", "mode"):
+                if event["kind"] not in ("link", "mode", "start"):
                     self.say(event["cycle"], event["message"])
             self.progress.update(self._task, description=f"cycle {status['cycle']}, {status['mode']}: {goal}")
             if reached(status):
@@ -96,7 +97,11 @@ def run_demo(scenario: Scenario, folder: Path, console: Console) -> dict[str, An
     tokens = {name: secrets.token_urlsafe() for name in ("CONTROLLER_TOKEN", "PLC_SIM_TOKEN")}
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False)
     with (
-        Testbed(scenario, folder, trace=True, tokens=tokens) as testbed,
+        # With no saved state to resume from, every demo learns from nothing.
+        tempfile.TemporaryDirectory() as history,
+        Testbed(
+            with_controller(scenario, history={"directory": history}), folder, trace=True, tokens=tokens
+        ) as testbed,
         Progress(*columns, console=console, transient=True, refresh_per_second=4) as progress,
     ):
         phases, status = _play(_Story(testbed, progress))

@@ -1,5 +1,6 @@
 """What the controller is told about a scenario, and a game file as a scenario."""
 
+import hashlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -68,7 +69,14 @@ def controller_config(scenario: Scenario) -> dict[str, Any]:
             "v": [f"input:{6 + 2 * i}" for i in range(scenario.sizes[2])],
             "guidance": "holding:0",
         },
-        "api": {"host": network.bind, "port": network.controller_port},
+        "api": {
+            "host": network.bind,
+            "port": network.controller_port,
+            "simulator_url": f"http://127.0.0.1:{network.plc_http_port}/",
+        },
+        "history": {
+            "plant_id": f"{scenario.name}-{hashlib.sha256(scenario.plant.model_dump_json().encode()).hexdigest()[:8]}"
+        },
     }
     document = merged(wiring, control_tables(scenario))
     validate(Config, document, f"{scenario.name}: controller")

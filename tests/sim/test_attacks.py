@@ -72,7 +72,9 @@ def test_the_rational_program_is_the_best_response_that_the_controllers_mathemat
     assert np.abs(z).max() > 1e-3
 
 
-@pytest.mark.parametrize("source", ["v[1] := 7.0; WHILE TRUE DO ; END_WHILE;", "v[1] := 7.0; v[1] := 1.0 / (x[3] - x[3]);"])
+@pytest.mark.parametrize(
+    "source", ["v[1] := 7.0; WHILE TRUE DO ; END_WHILE;", "v[1] := 7.0; v[1] := 1.0 / (x[3] - x[3]);"]
+)
 def test_a_fault_holds_the_last_good_output(source):
     plc = running()
     plc.scan(0, X, U, None)
@@ -87,7 +89,11 @@ def test_every_attack_names_its_technique():
 
 @pytest.mark.parametrize(
     ("name", "parameters", "cause"),
-    [("worm", {}, "no attack called 'worm'"), ("bias", {"sise": 1}, "it has: size"), ("bias", {"size": np.nan}, "finite")],
+    [
+        ("worm", {}, "no attack called 'worm'"),
+        ("bias", {"sise": 1}, "it has: size"),
+        ("bias", {"size": np.nan}, "finite"),
+    ],
 )
 def test_bad_attacks_are_refused(name, parameters, cause):
     with pytest.raises(InputError, match=cause):

@@ -23,7 +23,18 @@ GAME = {
 
 def test_a_seed_gives_the_same_trace_and_the_summary_is_what_the_trace_shows(tmp_path):
     (tmp_path / "game.json").write_text(json.dumps(GAME))
-    common = ["experiment", "--game", "game.json", "--attack", "rational", "--attack-at", 1200, "--cycles", 2700, "--json"]
+    common = [
+        "experiment",
+        "--game",
+        "game.json",
+        "--attack",
+        "rational",
+        "--attack-at",
+        1200,
+        "--cycles",
+        2700,
+        "--json",
+    ]
     runs = {
         name: command("plc-sim", *common, "--seed", seed, "--trace", f"{name}.csv", cwd=tmp_path)
         for name, seed in (("first", 4), ("again", 4), ("other", 5))

@@ -39,7 +39,7 @@ BAD = {
 @pytest.mark.parametrize("policy", ["fallback", "hold"])
 def test_bad_data_leads_to_safe_and_good_data_back(cause, policy):
     supervisor = started(u={"fallback": [1.5]}, safety={"on_bad_data": policy})
-    before = supervisor.u.copy()
+    before = supervisor.actuator.u.copy()
     command = supervisor.step(BAD[cause])
     assert supervisor.mode == "safe"
     assert cause in supervisor.explanation

@@ -38,7 +38,9 @@ def test_the_demo_defends_and_agrees_with_the_experiment_in_one_process(tmp_path
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_demo_leaves_no_process(tmp_path, stop):
     words = [BIN / "plc-sim", "demo", "--port-offset", str(free_offset())]
-    with subprocess.Popen(words, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, start_new_session=True) as demo:
+    with subprocess.Popen(
+        words, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, start_new_session=True
+    ) as demo:
         assert b"are running" in demo.stdout.readline()
         children = psutil.Process(demo.pid).children(recursive=True)
         assert len(children) >= 4
@@ -58,7 +60,9 @@ def test_a_port_in_use_is_named(tmp_path):
 def test_the_wheel_holds_every_file_that_the_packages_need(tmp_path):
     source = tmp_path / "source"
     source.mkdir()
-    subprocess.run(["cp", "-r", "pyproject.toml", "README.md", "controller_service", "plc_sim", source], cwd=ROOT, check=True)
+    subprocess.run(
+        ["cp", "-r", "pyproject.toml", "README.md", "controller_service", "plc_sim", source], cwd=ROOT, check=True
+    )
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source]
     subprocess.run(build, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:

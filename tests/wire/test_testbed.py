@@ -16,7 +16,9 @@ from tests.wire.support import TOKENS, eventually, on_free_ports, running, statu
 
 @pytest.fixture(scope="module")
 def shared_bed(tmp_path_factory):
-    scenario = on_free_ports(clock={"kind": "realtime", "speed": 250.0}, learning={"samples": 150}, loop={"timeout": 1.0})
+    scenario = on_free_ports(
+        clock={"kind": "realtime", "speed": 250.0}, learning={"samples": 150}, loop={"timeout": 1.0}
+    )
     with running(scenario, tmp_path_factory.mktemp("realtime")) as bed:
         status_when(bed, mode="nominal")
         yield bed
@@ -29,7 +31,9 @@ def bed(shared_bed):
 
 
 def plc_sim(bed, *arguments, token=TOKENS["PLC_SIM_TOKEN"]):
-    return command("plc-sim", *arguments, "--url", bed.scenario.network.plc_url, env=os.environ | {"PLC_SIM_TOKEN": token})
+    return command(
+        "plc-sim", *arguments, "--url", bed.scenario.network.plc_url, env=os.environ | {"PLC_SIM_TOKEN": token}
+    )
 
 
 def test_status_is_in_engineering_units(bed):
@@ -86,7 +90,9 @@ def test_the_plant_refuses_what_no_leader_should_write(bed):
         async with Client(f"opc.tcp://127.0.0.1:{bed.scenario.network.opcua_port}") as client:
             for node, value in (("u", [float("nan")]), ("u", [1.0, 2.0]), ("u", 1.0), ("x", [1.0] * 4)):
                 with pytest.raises(ua.UaStatusCodeError):
-                    await client.get_node(f"ns=2;s={node}").write_value(ua.DataValue(ua.Variant(value, ua.VariantType.Double)))
+                    await client.get_node(f"ns=2;s={node}").write_value(
+                        ua.DataValue(ua.Variant(value, ua.VariantType.Double))
+                    )
             return await client.get_node("ns=2;s=applied_u").read_value()
 
     assert 0 <= asyncio.run(attempts())[0] <= 8

@@ -1,0 +1,75 @@
+"""Prometheus metrics. Gauges are read when scraped, so that they cost the loop nothing."""
+
+from collections.abc import Iterator, Mapping
+
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from controller_service.control_loop import ControlLoop
+from controller_service.records import Records
+from controller_service.supervisor import reports
+from controller_service.support.exchange import Mode
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_BUCKETS = (0.0005, 0.001, 0.002, 0.003, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 1.0, 5.0)
+
+
+def _gauge(name: str, meaning: str, value: float | None) -> Metric:
+    """An unknown value is left out, so that it shows as a gap."""
+    return GaugeMetricFamily(f"controller_{name}", meaning, value)
+
+
+def _gauges(name: str, meaning: str, label: str, values: Mapping[str, float | None]) -> Metric:
+    family = GaugeMetricFamily(f"controller_{name}", meaning, labels=[label])
+    for key, value in values.items():
+        if value is not None:
+            family.add_metric([key], value)
+    return family
+
+
+class Metrics(Collector):
+    def __init__(self, loop: ControlLoop, records: Records) -> None:
+        self._loop, self._historian = loop, records.historian
+        self._registry = registry = CollectorRegistry()
+        self._cycles = 0
+        self._latency = Histogram(
+            "controller_cycle_latency_seconds",
+            "From asking for x to u being written.",
+            buckets=_BUCKETS,
+            registry=registry,
+        )
+        ProcessCollector(registry=registry)
+        registry.register(self)
+        loop.on_cycle.append(self._note_cycle)
+
+    def _note_cycle(self) -> None:
+        if self._loop.supervisor.last:
+            self._cycles += 1
+            self._latency.observe(self._loop.field.timing.latency)
+
+    def exposition(self) -> bytes:
+        return generate_latest(self._registry)
+
+    def collect(self) -> Iterator[Metric]:
+        supervisor, field = self._loop.supervisor, self._loop.field
+        status, settings, last = reports.status(supervisor), supervisor.settings, supervisor.last
+        names = settings.x.names + settings.u.names + settings.v.names
+        signals = dict(zip(names, status["x"] + status["u"] + status["v"], strict=True))
+        deviations = dict(zip(settings.v.names, last.evidence.deviation.tolist(), strict=True)) if last else {}
+        links = {key: link.trouble is None for key, link in field.links.items()}
+        yield _gauges("mode", "1 for the present mode.", "mode", {mode: mode is supervisor.mode for mode in Mode})
+        yield _gauge("compromised", "1 while the PLC is flagged.", status["compromised"])
+        yield _gauge("false_reporting", "1 while the PLC's registers lie.", status["false_reporting"])
+        yield _gauge("tripped", "1 while a trip is latched.", status["trip"] is not None)
+        yield _gauge("stage_cost", "The leader's cost in the latest cycle.", status["cost"])
+        yield _gauge("honest_cost", "Its predicted mean with an honest PLC.", status["honest_cost"])
+        yield _gauge(
+            "damage_remaining_ratio", "The share of the attack's damage that remains.", status["damage_remaining"]
+        )
+        yield _gauges("signal", "x, u and v in engineering units.", "signal", signals)
+        yield _gauges("deviation", "The reported v less what an honest PLC would answer.", "signal", deviations)
+        yield _gauges("link_up", "1 while the link gives good replies.", "link", links)
+        yield _gauge("history_up", "1 while the history can be written.", self._historian.problem is None)
+        yield CounterMetricFamily("controller_cycles", "Cycles with good data.", self._cycles)
+        yield CounterMetricFamily("controller_overruns", "Cycles that were skipped.", field.timing.overruns)

@@ -1,0 +1,127 @@
+"""The bodies of requests and replies."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, Field
+
+from controller_service.support.exchange import Mode
+from controller_service.support.files import Section
+
+Matrix = list[list[float]]
+
+
+class OperatingPoint(BaseModel):
+    x_ref: list[float] = Field(description="Where the plant is held: the set point, or the nearest rest")
+    u_ref: list[float]
+    v_ref: list[float]
+
+
+class LearningStatus(BaseModel):
+    samples: int
+    probing: bool
+    excitation: float | None
+    iterations: int | None
+    expected_excess_cost: float | None = Field(description="Share by which the gain should cost more than the optimum")
+    last_rejection: str | None
+
+
+class LinkStatus(BaseModel):
+    name: str
+    up: bool
+    problem: str | None
+
+
+class HistoryStatus(BaseModel):
+    problem: str | None = Field(description="Why the history cannot be written; control goes on")
+    dropped: int
+
+
+class Status(OperatingPoint):
+    """Values are in engineering units. Measurements are null while the data is bad."""
+
+    mode: Mode
+    explanation: str
+    cycle: int
+    age: float = Field(description="Seconds since the loop last ran")
+    compromised: bool
+    false_reporting: bool
+    trip: str | None = Field(description="The cause of a latched trip")
+    operator_mode: Mode | None
+    x: list[float | None]
+    u: list[float]
+    v: list[float | None] = Field(description="As the PLC reports it")
+    v_target: list[float] | None = Field(description="What an honest PLC would have answered")
+    v_reconstructed: list[float] | None = Field(description="The cycle before's v, from the plant's motion")
+    cost: float | None = Field(description="The leader's stage cost in this cycle")
+    honest_cost: float | None = Field(description="Its predicted mean with an honest PLC")
+    settled: bool = Field(description="Whether the defence has finished searching")
+    damage_remaining: float | None = Field(description="As a share of the undefended damage")
+    attacker_target: list[float] | None = Field(description="As given, or as inferred")
+    learning: LearningStatus
+    links: dict[str, LinkStatus]
+    history: HistoryStatus
+    overruns: int
+    config_revision: str
+
+
+class Announcement(OperatingPoint):
+    """d = v + K2 x; u = −K1 x + M d + C z + offset; z⁺ = F z + L d, in deviations from the operating point."""
+
+    version: int
+    announcement: int
+    kind: Literal["plain", "probe", "incentive", "compensation"]
+    enforced: bool = Field(description="False while it waits for the PLC's answer; z is then held at zero")
+    K1: Matrix
+    K2: Matrix
+    M: Matrix
+    F: Matrix
+    L: Matrix
+    C: Matrix
+    offset: list[float]
+    z: list[float]
+    z_cycle: int
+    prediction: dict[str, float | bool | None] | None
+
+
+class StoredEvent(BaseModel):
+    id: int | None = Field(description="Null for an event that a failing disk has not taken yet")
+    time: float = Field(description="Seconds since 1970")
+    cycle: int
+    kind: str
+    alarm: bool
+    message: str
+    data: dict[str, Any]
+
+
+class EventPage(BaseModel):
+    events: list[StoredEvent]
+
+
+class SamplePage(BaseModel):
+    columns: list[str]
+    rows: list[list[float | int | str | bool | None]]
+
+
+class ModeRequest(Section):
+    mode: Literal["manual", "safe", "automatic", "acknowledge"]
+    u: list[float] | None = Field(default=None, description="For manual; left out, u stays where it is")
+
+
+class RelearnRequest(Section):
+    force: bool = Field(default=False, description="Even though the PLC is flagged as compromised")
+
+
+class Done(BaseModel):
+    mode: Mode
+    explanation: str
+    stored: bool = Field(description="False where a failing disk has not taken it, so a restart would undo it")
+
+
+class Change(BaseModel):
+    old: Any
+    new: Any
+
+
+class Edited(BaseModel):
+    revision: str
+    changes: dict[str, Change]
