@@ -30,3 +30,5 @@ $(VENV)/.run: pyproject.toml constraints.txt
 $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.run
 	@$(INSTALL) --editable '.[$*]'
 	@touch $@
+
+-include deploy/targets.mk

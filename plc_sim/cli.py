@@ -1,6 +1,7 @@
 """The `plc-sim` command. Each subcommand imports what it needs, so that `--help` is quick."""
 
 import contextlib
+import os
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -22,7 +23,9 @@ ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help=_SCENARIO_
 Seed = Annotated[int | None, typer.Option(min=0, help="Seeds the noise, instead of the scenario's seed.")]
 PortOffset = Annotated[int, typer.Option(help="Added to all five ports.")]
 ClockKind = Annotated[Literal["lockstep", "realtime"] | None, typer.Option(help="Instead of the scenario's.")]
-Speed = Annotated[float | None, typer.Option(help="Plant seconds per second, instead of the scenario's.")]
+Speed = Annotated[
+    float | None, typer.Option(envvar="PLC_SIM_SPEED", help="Plant seconds per second, instead of the scenario's.")
+]
 Folder = Annotated[Path | None, typer.Option("--out", help="For logs and results. [default: under results/]")]
 CostGiven = Annotated[bool, typer.Option("--cost-given", help="Tell the controller the attacker's cost.")]
 Parameters = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="An attack's parameter.")]
@@ -40,6 +43,8 @@ def _scenario(
     document["seed"] = document["seed"] if seed is None else seed
     document["clock"] |= {key: value for key, value in (("kind", clock), ("speed", speed)) if value is not None}
     document["network"] |= {key: port + offset for key, port in document["network"].items() if key.endswith("_port")}
+    for key in ("bind", "plant_host", "plc_host", "controller_host"):
+        document["network"][key] = os.environ.get(f"PLC_SIM_{key.upper()}") or document["network"][key]
     return validate(Scenario, document, name)
 
 
@@ -138,13 +143,21 @@ def plc(scenario: ScenarioName, clock: ClockKind = None, port_offset: PortOffset
 
 
 @app.command()
-def config(scenario: ScenarioName, clock: ClockKind = None, speed: Speed = None, port_offset: PortOffset = 0) -> None:
+def config(
+    scenario: ScenarioName,
+    clock: ClockKind = None,
+    speed: Speed = None,
+    history: Annotated[str | None, typer.Option(help="The controller's history.directory.")] = None,
+    port_offset: PortOffset = 0,
+) -> None:
     """Print the controller's configuration for a scenario. It holds no model of the plant."""
     import tomli_w
 
-    from plc_sim.testbed.setups import controller_config
+    from plc_sim.testbed.setups import controller_config, with_controller
 
-    print(tomli_w.dumps(controller_config(_scenario(scenario, None, port_offset, clock, speed))), end="")
+    chosen = _scenario(scenario, None, port_offset, clock, speed)
+    chosen = with_controller(chosen, history={"directory": history}) if history else chosen
+    print(tomli_w.dumps(controller_config(chosen)), end="")
 
 
 @app.command()
