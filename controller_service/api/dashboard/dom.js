@@ -1,0 +1,25 @@
+// Building elements. Strings always become text nodes, so no name or message can become markup.
+
+export const byId = (id) => document.getElementById(id);
+
+export function element(tag, properties = {}, ...children) {
+  const node = Object.assign(document.createElement(tag), properties);
+  node.append(...children);
+  return node;
+}
+
+/** Leaves unchanged text alone, so that a selection survives and a screen reader does not repeat it. */
+export function setText(node, text) {
+  if (node.textContent !== text) node.textContent = text;
+}
+
+/** Likewise for a list of children. */
+export function setChildren(node, children) {
+  const same = children.length === node.children.length && children.every((c, i) => c.isEqualNode(node.children[i]));
+  if (!same) node.replaceChildren(...children);
+}
+
+export function showResult(node, text, refused = false) {
+  node.textContent = text;
+  node.classList.toggle("refused", refused);
+}

@@ -1,0 +1,28 @@
+// Numbers and times as text, and back.
+
+/** With a span, to about a thousandth of it; without, to three figures. */
+export function number(value, span) {
+  if (value == null) return "—";
+  const size = Math.abs(value);
+  if (size >= 1e7) return value.toExponential(3);
+  if (!span) return size && size < 1e-4 ? value.toExponential(2) : String(Number(value.toPrecision(3)));
+  const decimals = Math.max(0, 3 - Math.floor(Math.log10(span)));
+  return decimals > 7 ? value.toExponential(3) : value.toFixed(decimals);
+}
+
+export const clock = (seconds) => new Date(seconds * 1000).toLocaleTimeString("en-GB");
+
+export const day = (seconds) =>
+  new Date(seconds * 1000).toLocaleDateString("en-GB", { day: "numeric", month: "short" });
+
+export const unitOf = (group, i) => group.units?.[i] ?? "";
+
+export const spanOf = (group, i) => group.span?.[i] ?? group.max[i] - group.min[i];
+
+export const labelOf = (group, i) => group.names[i] + (unitOf(group, i) ? ` (${unitOf(group, i)})` : "");
+
+export function parseNumber(text, label) {
+  const value = text.trim() === "" ? NaN : Number(text);
+  if (!Number.isFinite(value)) throw new Error(`${label}: enter a number, such as 1.5 or 2e-3.`);
+  return value;
+}

@@ -1,0 +1,87 @@
+// Polls the controller, one request at a time, and hands the replies to the parts of the page.
+
+import { read, readConfig } from "./api.js";
+import { byId, setText } from "./dom.js";
+import { showEvents } from "./events.js";
+import { clock, day } from "./format.js";
+import { showOperate } from "./operate.js";
+import { showFreshness, showOverview } from "./overview.js";
+import { showSettings } from "./settings.js";
+import { showSimulator } from "./simulator.js";
+import { eventTail, sampleTail } from "./tail.js";
+import { overdueAfter } from "./timeline.js";
+import { showTrends } from "./trends.js";
+
+const POLL_MS = 1000;
+const STALE_MS = 5000;
+const samples = sampleTail(Number(byId("window").value));
+const events = eventTail(300);
+let [loaded, status, answeredAt, expiry] = [null, null, null, null];
+
+function showSilence() {
+  const since = answeredAt && `since ${day(answeredAt)} ${clock(answeredAt)}. The values shown are from then`;
+  showFreshness(`no answer from the controller ${since ?? "yet"}.`);
+}
+
+function drawTrends() {
+  if (status) showTrends(loaded.config, status, samples.rows, events.rows, samples.size);
+}
+
+async function pollStatus() {
+  const reply = await read("/status");
+  if (reply.config_revision !== loaded?.revision) {
+    loaded = await readConfig();
+    showSettings(loaded);
+    showSimulator(loaded.config.api.simulator_url);
+  }
+  [status, answeredAt] = [reply, Date.now() / 1000];
+  showOverview(status);
+  showOperate(loaded.config, status);
+  const overdue = status.age > overdueAfter(loaded.config.loop);
+  showFreshness(overdue ? "the controller answers, but its control loop is not running." : null);
+  clearTimeout(expiry);
+  expiry = setTimeout(showSilence, STALE_MS);
+}
+
+async function pollHistory() {
+  let problem = status.history.problem;
+  try {
+    await samples.update();
+    await events.update();
+  } catch (error) {
+    problem = error.status ? error.message : "the history did not arrive";
+  }
+  byId("trends").classList.toggle("behind", problem !== null);
+  setText(byId("trends-problem"), problem === null ? "" : `Stale: ${problem}`);
+  showEvents([...events.rows, ...events.unstored]);
+  drawTrends();
+}
+
+function visible() {
+  return new Promise((resolve) => {
+    if (document.hidden) document.addEventListener("visibilitychange", resolve, { once: true });
+    else resolve();
+  });
+}
+
+byId("whole-range").addEventListener("change", drawTrends);
+byId("window").addEventListener("change", ({ target }) => {
+  samples.size = Number(target.value);
+  drawTrends();
+});
+
+async function pollForever() {
+  for (;;) {
+    await visible();
+    try {
+      await pollStatus();
+      await pollHistory();
+    } catch (error) {
+      console.warn(error);
+      showSilence();
+    }
+    await new Promise((resolve) => setTimeout(resolve, POLL_MS));
+  }
+}
+
+pollForever();

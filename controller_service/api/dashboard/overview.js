@@ -1,0 +1,62 @@
+// The mode, the standing alarms, the links, and whether any of it is fresh.
+
+import { byId, element, setChildren, setText } from "./dom.js";
+
+const LINK_NAMES = { plant: "Plant", plc: "PLC" };
+let latest = null;
+
+function alarms(status) {
+  return [
+    status.trip && "Tripped",
+    status.compromised && "PLC compromised",
+    status.false_reporting && "PLC reports false values",
+    ...Object.entries(status.links).map(([key, link]) => !link.up && `${LINK_NAMES[key] ?? key} link lost`),
+    status.history.problem && "History not being stored",
+  ].filter(Boolean);
+}
+
+function figures(status) {
+  const damage = status.damage_remaining;
+  return [
+    status.compromised && ["Defence", status.settled ? "settled" : "not settled"],
+    damage !== null && ["Damage remaining", `${(100 * damage).toFixed(1)}%`],
+    ["Cycle", String(status.cycle)],
+    ["Skipped cycles", String(status.overruns)],
+  ].filter(Boolean);
+}
+
+function showLinks(status, stale) {
+  const { problem, dropped } = status.history;
+  const rows = Object.entries(status.links).map(([key, link]) => [
+    `${LINK_NAMES[key] ?? key} · ${link.name}`,
+    link.up ? "up" : `down: ${link.problem}`,
+    !link.up,
+  ]);
+  rows.push(["History", (problem ?? "recording") + (dropped ? `, ${dropped} rows dropped` : ""), Boolean(problem)]);
+  const row = ([name, state, bad]) =>
+    element("li", { className: bad ? "problem" : "" }, element("span", {}, name), element("span", {}, stale ? "unknown" : state));
+  setChildren(byId("links"), rows.map(row));
+}
+
+/** `cause` says why the values are not live; null where they are. */
+export function showFreshness(cause) {
+  document.body.classList.toggle("stale", cause !== null);
+  byId("stale").hidden = cause === null;
+  setText(byId("stale"), cause === null ? "" : `Stale: ${cause}`);
+  setText(byId("freshness"), cause === null ? "Live" : "Not live");
+  document.title = `${cause === null ? latest.mode : "stale"} · Controller`;
+  if (latest) showLinks(latest, cause !== null);
+}
+
+export function showOverview(status) {
+  latest = status;
+  const standing = alarms(status);
+  const warning = standing.length > 0 || status.mode === "manual";
+  byId("overview").classList.toggle("alarm", status.mode === "safe");
+  byId("overview").classList.toggle("warning", warning && status.mode !== "safe");
+  setText(byId("mode"), status.mode);
+  setText(byId("explanation"), status.explanation);
+  setChildren(byId("alarms"), standing.map((text) => element("li", {}, `▲ ${text}`)));
+  const figure = ([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value));
+  setChildren(byId("figures"), figures(status).map(figure));
+}

@@ -1,0 +1,114 @@
+// Which trends there are, and what each shows.
+
+import { linearAxis, logAxis } from "./axes.js";
+import { Chart } from "./chart.js";
+import { byId } from "./dom.js";
+import { number, spanOf, unitOf } from "./format.js";
+import { buildTimeline, movingMean, setpoints } from "./timeline.js";
+
+const MEAN_CYCLES = 50;
+const MANY_CHARTS = 6;
+let charts = null;
+let builtFor = "";
+
+function build(config) {
+  const names = JSON.stringify([config.x.names, config.u.names, config.v.names]);
+  if (names === builtFor) return;
+  builtFor = names;
+  for (const chart of Object.values(charts ?? {}).flat()) chart.remove();
+  charts = {
+    cost: new Chart("Cost", true),
+    x: config.x.names.map((name) => new Chart(name)),
+    u: config.u.names.map((name) => new Chart(`u · ${name}`)),
+    v: config.v.names.map((name) => new Chart(`v · ${name}`)),
+  };
+  byId("cost-chart").append(charts.cost.node);
+  for (const [id, group] of [["state-charts", charts.x], ["input-charts", [...charts.u, ...charts.v]]]) {
+    byId(id).append(...group.map((chart) => chart.node));
+    byId(id).classList.toggle("many", group.length > MANY_CHARTS);
+    byId(id).tabIndex = group.length > MANY_CHARTS ? 0 : -1;
+  }
+}
+
+const reading = (group, i, value) => (value == null ? "no data" : `${number(value, spanOf(group, i))} ${unitOf(group, i)}`);
+
+const column = (timeline, index) => timeline.rows.map((row) => row.values[index] ?? null);
+
+const limitKeys = (name, limits) =>
+  limits.some((limit) => limit != null) ? [["limit", `${name} ${limits.map((limit) => limit ?? "none").join(" to ")}`]] : [];
+
+function signalPlot(timeline, span, limits, lines) {
+  const ranged = [...lines.map((line) => line.values), byId("whole-range").checked ? limits : []];
+  const levels = limits.map((level) => ({ pen: "limit", level }));
+  return { timeline, axis: linearAxis(ranged, span / 20), lines: [...levels, ...lines] };
+}
+
+function showStates({ x }, status, timeline, events) {
+  charts.x.forEach((chart, i) => {
+    const limits = [x.safe_min?.[i] ?? x.min?.[i], x.safe_max?.[i] ?? x.max?.[i]];
+    const value = status.x[i];
+    const keys = [["reference", `set point ${x.setpoint[i]}`], ...limitKeys("limits", limits)];
+    chart.caption(reading(x, i, value), keys, value != null && (value < limits[0] || value > limits[1]));
+    chart.show(() =>
+      signalPlot(timeline, spanOf(x, i), limits, [
+        { pen: "value", values: column(timeline, i) },
+        { pen: "reference", values: setpoints(timeline, events, x.setpoint[i], i) },
+      ]),
+    );
+  });
+}
+
+function showLeaderInputs({ x, u }, status, timeline) {
+  charts.u.forEach((chart, i) => {
+    const limits = [u.min[i], u.max[i]];
+    const undelivered = status.links.plant?.up === false ? " (not delivered)" : "";
+    chart.caption(reading(u, i, status.u[i]) + undelivered, limitKeys("limits", limits), Boolean(undelivered));
+    chart.show(() =>
+      signalPlot(timeline, spanOf(u, i), limits, [{ pen: "value", values: column(timeline, x.names.length + i) }]),
+    );
+  });
+}
+
+function showPlcOutputs({ x, u, v }, status, timeline) {
+  const [first, count] = [x.names.length + u.names.length, v.names.length];
+  charts.v.forEach((chart, i) => {
+    // A row holds the reconstruction of the cycle before it.
+    const late = column(timeline, first + 2 * count + i);
+    const reconstructed = late.map((_, row) => (timeline.follows[row + 1] ? late[row + 1] : null));
+    const keys = [["value", "reported"], ["secondary", "honest vᵗ"]];
+    if (reconstructed.some((value) => value !== null)) keys.push(["reconstructed", "reconstructed"]);
+    chart.caption(reading(v, i, status.v[i]), keys);
+    chart.show(() =>
+      signalPlot(timeline, spanOf(v, i), [v.min?.[i], v.max?.[i]], [
+        { pen: "reconstructed", values: reconstructed },
+        { pen: "secondary", values: column(timeline, first + count + i) },
+        { pen: "value", values: column(timeline, first + i) },
+      ]),
+    );
+  });
+}
+
+function showCost(status, timeline) {
+  const costs = timeline.rows.map((row) => row.values.at(-1));
+  const mean = movingMean(costs, timeline.follows, MEAN_CYCLES);
+  const baseline = status.honest_cost;
+  charts.cost.caption(status.cost === null ? "no data" : number(mean.at(-1)), [
+    ["value", `mean of ${MEAN_CYCLES} cycles`],
+    ["secondary", "each cycle"],
+    ["reference", `honest baseline ${baseline === null ? "not known yet" : number(baseline)}`],
+  ]);
+  charts.cost.show(() => ({
+    timeline,
+    axis: logAxis([mean, [baseline]]),
+    lines: [{ pen: "secondary", values: costs }, { pen: "value", values: mean }, { pen: "reference", level: baseline }],
+  }));
+}
+
+export function showTrends(config, status, samples, events, cycles) {
+  build(config);
+  const timeline = buildTimeline(samples, events, config.loop, cycles);
+  showCost(status, timeline);
+  showStates(config, status, timeline, events);
+  showLeaderInputs(config, status, timeline);
+  showPlcOutputs(config, status, timeline);
+}
