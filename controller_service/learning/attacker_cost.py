@@ -14,6 +14,7 @@ from scipy import sparse
 from controller_service.game.linalg import square_root
 from controller_service.game.model import Cost, Dynamics, Strategy
 from controller_service.game.response import Loop, close_loop
+from controller_service.learning.samples import regress
 from controller_service.support.arrays import Array
 
 _PRIOR = 1e-5
@@ -136,7 +137,17 @@ def infer_cost(dynamics: Dynamics, leader: Cost, gamma: float, answers: Sequence
         np.linalg.norm((response - answer.D) @ root / d_unit[:, None])
         for response, answer, root in zip(responses, answers, roots, strict=True)
     ]
-    return Inference(cost, float(max(errors) / usual))
+    return Inference(_with_reachable_target(cost, dynamics, gamma), float(max(errors) / usual))
+
+
+def _with_reachable_target(cost: Cost, dynamics: Dynamics, gamma: float) -> Cost:
+    """Only a target's pull along the directions in which the inputs move the plant shows in any behaviour.
+
+    Of all the targets with that pull, this is the one that lies along those directions.
+    """
+    reach = np.linalg.lstsq(np.eye(dynamics.n) - gamma * dynamics.A, dynamics.step[:, dynamics.n :])[0]
+    root = square_root(cost.Q)
+    return Cost(cost.Q, cost.Ru, cost.Rv, reach @ regress(root @ reach, root @ cost.target[:, None], rcond=1e-9)[:, 0])
 
 
 def _as_cost(matrix: Array, n: int, m1: int) -> Cost:

@@ -23,7 +23,7 @@ _PLAUSIBLE_PLANTS = 16
 _MAX_EXCESS = 0.25
 _WORTH_ADOPTING = 0.001
 MOTION_SAMPLES = 200
-_LATEST = 60
+_LATEST = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,13 +141,28 @@ def _motion(predictor: Predictor, curvature: Curvature | None, recent: Samples, 
 
 def _stopped_acting(samples: Samples) -> bool:
     """Whether the reported v, having moved the plant at first, no longer did so in the latest samples."""
-    latest, predictor = slice(-_LATEST, None), fit_predictor(samples)
-    others = with_constant(np.hstack([samples.x, samples.u]))
-    own = (samples.v - others @ regress(others, samples.v))[latest]
-    expected = own @ predictor.dynamics.B2.T
-    weighted = np.linalg.solve(predictor.residual, expected.T).T
-    missing, evidence = -np.sum(weighted * predictor.errors(samples)[latest]), np.sum(weighted * expected)
-    return bool(len(samples) > 2 * _LATEST and missing > max(0.6 * evidence, 5 * np.sqrt(evidence)))
+    count, m2 = max(_LATEST, 6 * samples.z.shape[1]), samples.sizes[2]
+    if len(samples) < 3 * count:
+        return False
+
+    def effect(rows: slice) -> tuple[Array, Array, Array]:
+        """B2, the second moment of v's own variation, and the errors."""
+        others = with_constant(np.hstack([samples.x[rows], samples.u[rows]]))
+        both = np.hstack([samples.v[rows], samples.x_next[rows]])
+        own, motion = np.split(both - others @ regress(others, both), [m2], axis=1)
+        B2 = regress(own, motion)
+        return B2.T, own.T @ own, motion - own @ B2
+
+    late, moment, errors = effect(slice(-count, None))
+    noise = errors.T @ errors / len(errors) + np.diag((1e-6 * samples.x.std(axis=0)) ** 2)
+    for length in (count // 3, 2 * count):
+        early, early_moment, _ = effect(slice(length))
+        weighted = np.linalg.solve(noise, early @ moment)
+        missing, evidence = np.sum(weighted * (early - late)), np.sum(weighted * early)
+        by_chance = np.sqrt(evidence * (1 + np.trace(np.linalg.pinv(early_moment) @ moment)))
+        if missing > max(0.7 * evidence, (6 + np.sqrt(early.size)) * by_chance):
+            return True
+    return False
 
 
 def _fit_at(samples: Samples, point: Array) -> tuple[Curvature | None, Samples, Predictor]:

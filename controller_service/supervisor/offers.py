@@ -50,12 +50,13 @@ def probe(case: Case, dossier: Dossier) -> Plan | None:
     direction = sign * np.linalg.solve(np.linalg.cholesky(leader.Ru).T, left @ right) @ np.linalg.cholesky(leader.Rv).T
     law = dossier.baseline.law.D
     undefended = case.outcome(case.knowledge.strategy, law)
-    for size in _PROBE_GAIN * 0.4**dossier.rollbacks * 0.7 ** np.arange(8):
+    strongest = _PROBE_GAIN * 0.4**dossier.rollbacks * (1.8 if number >= probes_needed(case) else 1.0)
+    for size in strongest * 0.7 ** np.arange(8):
         strategy = _static(case, size * direction)
         ignored = case.outcome(strategy, np.insert(law, [n] * strategy.memory, 0, axis=1))
         diverges_anyway = math.isinf(undefended.cost) and ignored.spectral_radius < undefended.spectral_radius + 0.005
         if diverges_anyway or (ignored.cost < 2 * undefended.cost and case.keeps_bounds(ignored, undefended)):
-            explanation = f"trying probing strategy {number + 1} of {probes_needed(case)} to learn what it wants"
+            explanation = f"trying probing strategy {len(dossier.trials) + 1} of {probes_needed(case)} to learn what it wants"
             return Plan(Kind.PROBE, strategy, explanation, _limits(case, dossier.baseline, math.inf, headroom=5))
     return None
 

@@ -32,8 +32,9 @@ def review(case: Case, dossier: Dossier, plan: Plan, window: Window, ending: End
             return Decision(dossier, plan)
         return Decision(dossier, compensation(case, window, plan))
     if ending is Ending.IGNORED:
-        if case.reconstructed and dossier.probes == 1 and plan.kind is Kind.PLAIN:
-            # The answer to one probe can be lost in the noise of a reconstructed v.
+        # The best response to one probe may happen to be much like the law before it, so another is tried.
+        unanswered = dossier.probes - len(dossier.trials)
+        if dossier.probes and not dossier.incentives and unanswered < 2 + bool(dossier.trials):
             return _next_offer(case, dossier, _measure(case, plan, window), window)
         dossier = replace(dossier, deaf=True)
         if plan.kind is Kind.PLAIN:
@@ -177,7 +178,8 @@ def _next_offer(case: Case, dossier: Dossier, last: Trial, window: Window) -> De
     if harmless or dossier.deaf or dossier.rollbacks >= _MOST_ROLLBACKS or dossier.incentives >= _MOST_INCENTIVES:
         return _give_up(case, dossier, last, window)
     attacker = case.settings.attacker_cost(case.knowledge.point)
-    while attacker is None and dossier.probes < offers.probes_needed(case):
+    needed = offers.probes_needed(case)
+    while attacker is None and len(dossier.trials) < needed and dossier.probes < needed + 2 and not dossier.incentives:
         plan, dossier = offers.probe(case, dossier), replace(dossier, probes=dossier.probes + 1)
         if plan:
             return Decision(dossier, plan, last.law)

@@ -30,6 +30,12 @@ def rest_for(knowledge: Knowledge, settings: Settings, chosen: Mapping[int, floa
             f"x.setpoint is unreachable: with {len(wanted) - n} inputs the plant cannot rest there; the nearest "
             f"rest is {_listed(settings.x.names, rest[:n])}. Name only the states to move, and the others will follow"
         )
+    low, high = np.maximum(settings.x.low, settings.x.envelope[0]), np.minimum(settings.x.high, settings.x.envelope[1])
+    if ((rest[:n] < low) | (rest[:n] > high)).any():
+        cause = "which is beyond the limits or the safe envelope"
+        raise InputError(
+            f"x.setpoint is unreachable: the plant would rest at {_listed(settings.x.names, rest[:n])}, {cause}"
+        )
     require_room(settings, rest)
     return rest
 

@@ -8,7 +8,7 @@ from plc_sim.scenarios import bundled_scenarios, load_scenario
 from plc_sim.testbed.experiment import Experiment, run_experiment, stage_costs
 from plc_sim.testbed.rig import Rig
 from plc_sim.testbed.setups import game_scenario, with_attacker_cost_given
-from tests.helpers import LEARNED_BY, SHARED, attack, kinds, learned_rig, needs_shared, run_until
+from tests.helpers import LEARNED_BY, SHARED, attack, cost_over_optimum, kinds, learned_rig, needs_shared, run_until
 
 
 def outcome(scenario, name, cycles=2100, **options):
@@ -113,7 +113,7 @@ def test_a_feigned_answer_is_rolled_back_within_a_few_cycles():
 def test_a_new_target_starts_the_defence_again():
     result = outcome("quadruple_tank", "retarget", cycles=3600)
     assert result["damage_removed"] > 0.9
-    assert result["attacker_target"][1] < 12.783 - 0.5
+    assert sum(event["message"].startswith("Mode incentive → probing") for event in result["events"]) == 1
 
 
 def test_a_slow_attacker_is_waited_for_when_patience_is_raised():
@@ -180,5 +180,4 @@ def test_a_plc_compromised_during_learning_is_reported_as_that_and_compensated(n
     assert "before learning had finished" in rig.supervisor.explanation
     attack(rig, "none")
     run_until(rig, lambda: rig.supervisor.mode == "nominal", 4500)
-    clean = learned_rig().supervisor.base
-    np.testing.assert_allclose(rig.supervisor.base.K2, clean.K2, atol=0.1)
+    assert cost_over_optimum(rig) < 1.03

@@ -1,29 +1,12 @@
 """Learning online, with an honest PLC."""
 
-import control
 import numpy as np
 import pytest
 
-from plc_sim.attacks.solver import linearise
 from plc_sim.scenarios import Scenario, bundled_scenarios, load_scenario
 from plc_sim.testbed.rig import Rig
-from plc_sim.testbed.setups import control_settings, with_controller
-from tests.helpers import kinds, learned_rig
-
-
-def cost_over_optimum(rig):
-    """By python-control, on the true plant."""
-    scenario, base = rig.scenario, rig.supervisor.base
-    n, settings = scenario.sizes[0], control_settings(scenario)
-    A, B = np.split(linearise(scenario), [n], axis=1)
-    Q, R = settings.leader.Q, settings.leader.matrix[n:, n:]
-
-    def cost(K):
-        assert np.abs(np.linalg.eigvals(A - B @ K)).max() < 1
-        return np.trace((Q + K.T @ R @ K) @ control.dlyap(A - B @ K, np.diag(scenario.noise[0] ** 2)))
-
-    root = np.sqrt(settings.cost.gamma)
-    return cost(np.vstack([base.K1, base.K2])) / cost(control.dlqr(root * A, root * B, Q, R)[0])
+from plc_sim.testbed.setups import with_controller
+from tests.helpers import cost_over_optimum, kinds, learned_rig
 
 
 def changed(name, **tables):

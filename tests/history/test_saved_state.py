@@ -1,0 +1,162 @@
+"""What is on the disk opens whole, or is set aside."""
+
+import asyncio
+import contextlib
+import resource
+import shutil
+import signal
+import sqlite3
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from controller_service.config import Config, load_config
+from controller_service.config_edits import Edits
+from controller_service.history.database import Range, read_events, read_samples, reading
+from controller_service.history.historian import Historian
+from controller_service.records import Records
+from controller_service.support.exchange import Event
+from plc_sim.scenarios import load_scenario
+from plc_sim.testbed.setups import controller_config, merged
+
+VERSION_1 = Path(__file__).parent / "version_1"
+"""Written by a daemon that was holding an incentive on the tank. Every later release has to open it."""
+
+
+def config(**changes):
+    return Config.model_validate(merged(controller_config(load_scenario("quadruple_tank")), changes))
+
+
+def reopened(folder, from_file=None):
+    async def open_and_close():
+        records = Records(from_file or load_config(VERSION_1 / "controller.toml"), folder)
+        async with records.opened():
+            return records
+
+    return asyncio.run(open_and_close())
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return Path(shutil.copytree(VERSION_1, tmp_path / "history"))
+
+
+def complaints(records):
+    return [event.message for event in records.supervisor.outbox.events if event.alarm]
+
+
+def test_version_1_opens_whole(folder):
+    records = reopened(folder)
+    supervisor = records.supervisor
+    assert not complaints(records)
+    assert (supervisor.compromised, supervisor.defence.mode) == (True, "incentive")
+    assert supervisor.learner.store.probed >= 200
+    assert records.edits.config.defence.max_gain == 6.0
+    with reading(folder / "history.sqlite") as connection:
+        assert len(list(read_samples(connection, Range(), 1000))) == 100
+        assert "compromised" in [event["kind"] for event in read_events(connection, Range(), 1000, None)]
+    again = reopened(folder).supervisor
+    assert again.enforced.same_as(supervisor.enforced)
+    np.testing.assert_array_equal(again.learner.store.saved(), supervisor.learner.store.saved())
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: data[: len(data) // 2],
+        lambda data: data[:9000] + bytes([data[9000] ^ 1]) + data[9001:],
+        lambda _: b"",
+    ],
+    ids=["cut short", "one bit", "empty"],
+)
+def test_corrupt_state_is_set_aside_untouched(folder, damage):
+    damaged = damage((folder / "state.zip").read_bytes())
+    (folder / "state.zip").write_bytes(damaged)
+    records = reopened(folder)
+    assert records.supervisor.learner.knowledge is None
+    assert "state.zip is corrupt" in complaints(records)[0]
+    assert [path.read_bytes() for path in folder.glob("state.set-aside-*")] == [damaged]
+
+
+def test_another_plants_state_is_set_aside_untouched(folder):
+    records = reopened(folder, Config.model_validate(controller_config(load_scenario("quadruple_tank_nonmin"))))
+    assert records.supervisor.learner.knowledge is None
+    assert all("belongs to another plant" in message for message in complaints(records))
+    assert [path.read_bytes() for path in folder.glob("state.set-aside-*")] == [(VERSION_1 / "state.zip").read_bytes()]
+
+
+def test_an_edit_gives_way_to_a_later_change_of_the_same_key_in_the_file():
+    saved = Edits(config()).patched({"defence": {"max_gain": 3.0, "window": 99}}).saved()
+    edits = Edits(config(defence={"max_gain": 4.0}))
+    (message,) = edits.resume(saved)
+    assert "defence.max_gain" in message
+    assert (edits.config.defence.max_gain, edits.config.defence.window) == (4.0, 99)
+
+
+def test_a_removed_attacker_stays_removed():
+    from_file = config(attacker={"Q2": [1.0] * 4, "R21": [1.0], "R22": [1.0]})
+    edits = Edits(from_file)
+    assert not edits.resume(Edits(from_file).patched({"attacker": None}).saved())
+    assert edits.config.attacker is None
+
+
+@contextlib.contextmanager
+def historian(path, columns=("a",), most=1000):
+    messages = []
+    writer = Historian(path, list(columns), most, most)
+    writer.notify = lambda message, _: messages.append(message)
+    with writer.running():
+        yield writer, messages
+
+
+def add(writer, cycles):
+    for cycle in cycles:
+        writer.add_sample((float(cycle), cycle, "nominal", False, np.float64(cycle).tobytes()))
+    return writer.flush().result()
+
+
+def stored_cycles(path):
+    with reading(path) as connection:
+        return [row[2] for row in read_samples(connection, Range(), 10**6)]
+
+
+def test_retention_keeps_the_newest(tmp_path):
+    with historian(tmp_path / "h.sqlite", most=100) as (writer, _):
+        assert add(writer, range(1000))
+    assert stored_cycles(tmp_path / "h.sqlite") == list(range(900, 1000))
+
+
+@pytest.mark.parametrize("cause", ["is corrupt", "holds other signals", "has the schema version 99"])
+def test_an_unusable_database_is_set_aside(tmp_path, cause):
+    path = tmp_path / "h.sqlite"
+    with historian(path, ["b" if "signals" in cause else "a"]) as (writer, _):
+        add(writer, [1])
+    if "corrupt" in cause:
+        path.write_bytes(b"not a database" * 100)
+    elif "version" in cause:
+        with contextlib.closing(sqlite3.connect(path)) as connection:
+            connection.execute("PRAGMA user_version = 99")
+    before = path.read_bytes()
+    with historian(path) as (writer, messages):
+        assert add(writer, [7])
+    assert cause in messages[0]
+    assert stored_cycles(path) == [7]
+    assert [aside.read_bytes() for aside in tmp_path.glob("h.set-aside-*.sqlite")] == [before]
+
+
+def test_a_full_disk_raises_an_alarm_and_loses_nothing_once_there_is_room(tmp_path):
+    limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    with historian(tmp_path / "h.sqlite", most=10**6) as (writer, messages):
+        assert add(writer, range(10))
+        try:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+            writer.add_event(Event(1, "test", "kept"))
+            stored = add(writer, range(10, 10_000))
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+            signal.signal(signal.SIGXFSZ, handler)
+        assert not stored
+        assert add(writer, [10_000])
+    assert ["cannot be written" in message for message in messages] == [True, False]
+    assert stored_cycles(tmp_path / "h.sqlite") == list(range(10_001))
