@@ -1,0 +1,1 @@
+"""Learning from a recorded log: reading it, cleaning it, and judging the fit."""

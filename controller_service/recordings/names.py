@@ -1,0 +1,85 @@
+"""Finds a column by name, however it is spelled."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+from controller_service.support.errors import InputError
+
+Names: TypeAlias = tuple[list[str], list[str], list[str]]
+"""The states, the leader's inputs and the PLC's outputs."""
+
+_UNIT = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\]|(?:\s/|,|\sin)\s+(\S+))$")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+
+
+class NoSuchColumn(InputError):
+    pass
+
+
+def tidy(name: str) -> str:
+    """Without padding, and without the apostrophe that keeps a spreadsheet from running it."""
+    name = " ".join(unicodedata.normalize("NFC", name).translate(_INVISIBLE).split())
+    return re.sub(r"^'\s*(?=[=+\-@])", "", name)
+
+
+def folded(name: str) -> str:
+    return re.sub(r"[\s_'\"]|^[#%]", "", unicodedata.normalize("NFKC", tidy(name)).casefold())
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """("Flow", "l/s") from "Flow (l/s)", "Flow [l/s]", "Flow / l/s" or "Flow, l/s"."""
+    found = _UNIT.search(name := tidy(name))
+    if not found or not found.start():
+        return name, ""
+    return name[: found.start()], next(unit for unit in found.groups() if unit is not None)
+
+
+def _bare(name: str) -> str:
+    return folded(split_unit(name)[0])
+
+
+class Header:
+    """Column names. The strictest spelling that matches decides, so `t` and `T` can both be columns."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = [tidy(name) for name in names]
+        self._tidy, self._folded, self._bare = (self._index(key) for key in (tidy, folded, _bare))
+
+    def _index(self, key: Callable[[str], str]) -> dict[str, list[int]]:
+        index: dict[str, list[int]] = {}
+        for column, name in enumerate(self.names):
+            if name:
+                index.setdefault(key(name), []).append(column)
+        return index
+
+    def matches(self, name: str) -> list[int]:
+        """A unit may be missing on either side, but two different units do not match."""
+        if found := self._tidy.get(tidy(name)):
+            return found
+        if place := re.fullmatch(r"#([0-9]{1,6})", name.strip()):
+            return [int(place[1]) - 1] if 0 < int(place[1]) <= len(self.names) else []
+        without_unit = self._folded.get(_bare(name), []) if tidy(name).endswith((")", "]")) else []
+        return self._folded.get(folded(name)) or self._bare.get(folded(name)) or without_unit
+
+    def find(self, name: str) -> int:
+        found = self.matches(name)
+        if not found:
+            shown = ", ".join(repr(name[:60]) for name in self.names[:30] if name)
+            more = ", ..." if len(self.names) > 30 else ""
+            raise NoSuchColumn(f"no column is named {name.strip()!r}; there are {shown}{more}")
+        if len(found) > 1:
+            choices = " and ".join(f"#{column + 1} {self.names[column]!r}" for column in found[:5])
+            raise InputError(f"{name.strip()!r} is ambiguous: it matches {choices}; give the whole name or its #number")
+        return found[0]
+
+    def split(self, listed: str) -> list[str]:
+        """The names in a list. A comma that is part of a column's name does not separate."""
+        pieces, names = listed.split(","), []
+        while pieces:
+            lengths = range(min(len(pieces), 5), 1, -1)
+            length = next((k for k in lengths if self.matches(",".join(pieces[:k]))), 1)
+            names.append(",".join(pieces[:length]))
+            del pieces[:length]
+        return [name for name in names if name.strip()]
