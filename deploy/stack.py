@@ -115,7 +115,8 @@ class Stack:
         else:
             options = "--pull-never --network=none" if base else ""
             for service in SERVICES:
-                self.compose(f"--podman-build-args={options} --layers", "build", service)
+                # Cached layers would stay behind as nameless images that cannot be told from the user's.
+                self.compose(f"--podman-build-args={options} --layers=false", "build", service)
         return base or "the official Python image"
 
     def _made(self, *listing: str) -> list[str]:
