@@ -29,6 +29,9 @@ def learn(
     period: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="The control period. Default: the log's usual step.")
     ] = None,
+    max_gap: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="A longer step is a gap. Default: from the log's steps.")
+    ] = None,
     time: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="The time column, DATE,TIME for two, or none for row order.")
     ] = None,
@@ -60,6 +63,7 @@ def learn(
         time=time,
         time_unit=time_unit,
         period=period,
+        max_gap=max_gap,
         date_order=date_order,
         decimal=decimal,
         encoding=encoding,

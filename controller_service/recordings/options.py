@@ -18,6 +18,7 @@ class Reading:
     time: str | None = None
     time_unit: TimeUnit | None = None
     period: float | None = None
+    max_gap: float | None = None
     date_order: DateOrder | None = None
     decimal: Decimal | None = None
     encoding: str | None = None

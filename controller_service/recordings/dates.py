@@ -1,0 +1,144 @@
+"""From dates and times of day to seconds. An unreadable cell becomes NaN."""
+
+import math
+import re
+from datetime import date
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller_service.recordings.options import DateOrder, TimeUnit
+from controller_service.support.arrays import Array
+from controller_service.support.errors import InputError
+
+_DAY = 86400
+_MONTH_NAMES = (
+    "jan ene gen|feb fév fev|mar mär mrz|apr avr abr|may mai mag mei|jun juin giu|"
+    "jul juil lug|aug aoû ago|sep set|oct okt ott out|nov|dec dez déc dic"
+)
+_MONTHS = {name: month for month, names in enumerate(_MONTH_NAMES.split("|"), 1) for name in names.split()}
+# Only differences matter, so the summer names alone need an offset.
+_SUMMER = {"CEST", "MESZ", "EEST", "WEST", "BST", "EDT", "CDT", "MDT", "PDT", "ADT", "AEDT", "ACDT", "NZDT"}
+_CLOCK = re.compile(
+    r"(?<![\d:])(\d{1,6}):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?(?:\s*([AaPp])\.?\s?[Mm]\.?)?"
+    r"\s*(\(?[A-Za-z]{1,5}\)?)?\s*(?:([-+])(\d\d?):?(\d\d)?)?(?:\s*[A-Z]{3,4}|\[[\w/]+\])?$"
+)
+_COMPACT = re.compile(r"((?:19|20)\d{6})[T_ -]?(\d\d)(\d\d)(\d\d(?:\.\d+)?Z?)")
+_DOTTED = re.compile(r"(\S{8,10}[ T_-]\d\d?)[.-](\d\d)[.-](\d\d(?:[.,]\d+)?)")
+_DURATION = re.compile(r"(\d+)(?: days?,?|\.|d)")
+_WORDS = re.compile(r"\d{1,8}|[^\W\d_]{3,}")
+
+
+@cache
+def _day(text: str, order: DateOrder) -> float:
+    if duration := _DURATION.fullmatch(text):
+        return float(duration[1])
+    words = _WORDS.findall(text.lower())
+    months = [month for word in words if (month := _MONTHS.get(word[:4]) or _MONTHS.get(word[:3]))]
+    numbers = [word for word in words if word.isdecimal()]
+    if len(numbers) == 1 and len(numbers[0]) == 8:
+        numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
+    if months and len(numbers) == 2:
+        numbers.insert(1, str(months[-1]))
+        order = "dmy" if order == "mdy" else order
+    if len(numbers) != 3:
+        return math.nan
+    part = dict(zip("ymd" if len(numbers[0]) == 4 else order, map(int, numbers), strict=True))
+    year = part["y"] if part["y"] > 99 else 1970 + (part["y"] - 70) % 100
+    try:
+        return date(year, part["m"], part["d"]).toordinal()
+    except ValueError:
+        return math.nan
+
+
+def looks_like_a_date(cell: str) -> bool:
+    text = _take_apart(cell)[0]
+    return not _DURATION.fullmatch(text) and any(_day(text, order) > 693_000 for order in ("dmy", "mdy"))
+
+
+def looks_like_a_clock(cell: str) -> bool:
+    return _take_apart(cell)[2] > 0
+
+
+def _take_apart(cell: str) -> tuple[str, float, int]:
+    """(the date's text, seconds into that day, how many fields the clock has)."""
+    cell = cell.strip().lstrip("'")[:80]
+    if ":" not in cell:
+        if compact := _COMPACT.fullmatch(cell):
+            cell = "{} {}:{}:{}".format(*compact.groups())
+        elif dotted := _DOTTED.fullmatch(cell):
+            cell = ":".join(dotted.groups())
+        else:
+            return cell, 0.0 if cell else math.nan, 0
+    if not (clock := _CLOCK.search(cell)):
+        return "", math.nan, 0
+    hours, minutes, seconds, fraction, half, zone, sign, zone_hours, zone_minutes = clock.groups()
+    day, hour = cell[: clock.start()].rstrip(" T_-"), int(hours)
+    if int(minutes) > 59 or int(seconds or 0) > 60 or (day and hour > 24):
+        return "", math.nan, 0
+    part = float(f"0.{fraction}") if fraction else 0.0
+    if fraction and not seconds and not day:
+        return "", 60 * hour + int(minutes) + part, 1
+    if half:
+        hour = hour % 12 + 12 * (half in "Pp")
+    offset = 3600 * (zone in _SUMMER)
+    if sign:
+        offset = int(f"{sign}1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0))
+    return day, 3600 * hour + 60 * int(minutes) + int(seconds or 0) + part - offset, 3 if seconds or half else 2
+
+
+def _without_dates(seconds: Array, fields: int, unit: TimeUnit | None, where: str) -> Array:
+    """A clock alone starts again at midnight, or on the hour where it shows only minutes and seconds."""
+    if fields == 2 and unit not in ("s", "min"):
+        raise InputError(f"{where} is ambiguous; give --time-unit min for hours:minutes, or s for minutes:seconds")
+    if fields == 2 and unit == "s":
+        seconds, fields = seconds / 60, 1
+    turn, known = 3600 if fields == 1 else _DAY, np.isfinite(seconds)
+    if known.any() and seconds[known].max() < turn:
+        seconds[known] = np.unwrap(seconds[known], period=turn)
+    return seconds
+
+
+def _runs_on(seconds: Array, texts: NDArray[np.intp]) -> bool:
+    """Whether the log passes each midnight without a long pause."""
+    known = np.isfinite(seconds)
+    steps = np.abs(np.diff(seconds[known]))
+    return bool((steps[np.diff(texts[known]) != 0] <= max(3600, 1.5 * np.median(steps))).all())
+
+
+def read_dates(
+    cells: list[str], name: str, lines: NDArray[np.int64], order: DateOrder | None, unit: TimeUnit | None
+) -> Array:
+    """Seconds from an arbitrary start. Day and month are told apart by the whole column, or refused."""
+    texts: dict[str, int] = {}
+    which, seconds, fields = np.empty(len(cells), np.intp), np.empty(len(cells)), np.empty(len(cells), int)
+    for row, cell in enumerate(cells):
+        text, seconds[row], fields[row] = _take_apart(cell)
+        which[row] = texts.setdefault(text, len(texts))
+
+    def where(row: int) -> str:
+        return f"line {lines[row]}, column {name!r}: {cells[row].strip()[:60]!r}"
+
+    orders: list[DateOrder] = [order] if order else ["dmy", "mdy", "ymd"]
+    days = [np.array([_day(text, candidate) for text in texts])[which] for candidate in orders]
+    _day.cache_clear()
+    counts = [int(np.isfinite(day).sum()) for day in days]
+    alone = (which == texts.get("", -1)) & (fields > 0)
+    if alone.sum() > max(counts):
+        row = int(alone.argmax())
+        return _without_dates(np.where(alone, seconds, np.nan), int(fields[row]), unit, where(row))
+    if not max(counts):
+        return days[0]
+    readings = [
+        (day - np.nanmin(day)) * _DAY + seconds for day, count in zip(days, counts, strict=True) if count == max(counts)
+    ]
+    if all(np.array_equal(readings[0], other, equal_nan=True) for other in readings[1:]):
+        return np.asarray(readings[0])
+    unbroken = [reading for reading in readings if _runs_on(reading, which)]
+    if unbroken and all(np.array_equal(unbroken[0], other, equal_nan=True) for other in unbroken[1:]):
+        return np.asarray(unbroken[0])
+    row = int(np.isfinite(readings[0]).argmax())
+    if re.match(r"\s*\d\d?\.\s?\d\d?\.\s?\d{4}", cells[row]):
+        return np.asarray(readings[0])
+    raise InputError(f"{where(row)} is ambiguous; give --date-order dmy, mdy or ymd")

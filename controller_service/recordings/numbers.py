@@ -1,0 +1,118 @@
+"""From cells to numbers, whichever decimal mark and digit grouping they use. A bad cell becomes NaN."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller_service.recordings.options import Decimal
+from controller_service.support.arrays import Array
+from controller_service.support.errors import InputError
+
+_SAMPLE = 20_000
+_LARGEST = 1e30
+_SWITCH = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
+_CELL = re.compile(
+    r"""(?:'|=")?(?P<open>\()?(?P<sign>[-+−–]?)\s*(?P<digits>[.,]?\d[\d.,]*(?:['’\s]\d{3}[\d.,]*)*)"""
+    r"""(?P<exponent>[eEdD][-+−]?\d+)?(?(open)\))(?P<minus>-?)"?\s*(?P<unit>(?:[^\W\d]|[%°℃])[^\s#]{0,9})?"""
+)
+_EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_FORMS: dict[Decimal, re.Pattern[str]] = {
+    "point": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:,\d{2,3})*,\d{3})(?:\.\d*)?"),
+    "comma": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?"),
+}
+_GROUPING = re.compile(r"['’\s]")
+
+
+class _Column:
+    """What an evenly spread sample of a column's cells says about how it is written."""
+
+    def __init__(self, cells: list[str]) -> None:
+        self.marks: dict[Decimal, list[int]] = {"point": [], "comma": []}
+        self.undecided: list[tuple[int, str]] = []
+        self.hundreds = False
+        units: Counter[str | None] = Counter()
+        for row in range(0, len(cells), 1 + 2 * (len(cells) // (2 * _SAMPLE))):
+            if not (found := _CELL.fullmatch(cells[row].strip())):
+                continue
+            units[found["unit"]] += 1
+            digits = found["digits"]
+            if digits.isdigit():
+                self.hundreds |= len(digits) == 3
+            elif _EITHER.fullmatch(digits) and not found["exponent"]:
+                self.undecided.append((row, digits))
+            else:
+                fits = [mark for mark, form in _FORMS.items() if form.fullmatch(_GROUPING.sub("", digits))]
+                if len(fits) == 1:
+                    self.marks[fits[0]].append(row)
+        self.unit = units.most_common(1)[0][0] if units else None
+
+    @property
+    def mark(self) -> Decimal | None:
+        commonest = max(self.marks, key=lambda mark: len(self.marks[mark]))
+        return commonest if self.marks[commonest] else None
+
+
+def _number(cell: str, mark: Decimal, unit: str | None) -> float:
+    if not (found := _CELL.fullmatch(cell := cell.strip())):
+        return _SWITCH.get(cell.lower(), math.nan)
+    digits = _GROUPING.sub("", found["digits"])
+    if found["unit"] not in (None, unit) or not _FORMS[mark].fullmatch(digits):
+        return math.nan
+    digits = digits.replace(",", "") if mark == "point" else digits.replace(".", "").replace(",", ".")
+    value = float(f"{digits}e{(found['exponent'] or 'e0')[1:].replace('−', '-')}")
+    return -value if found["open"] or found["minus"] or found["sign"] not in "+" else value
+
+
+def _convert(cells: list[str], mark: Decimal, unit: str | None) -> Array:
+    def convert(cell: str) -> float:
+        try:
+            if mark == "point":
+                return float(cell)
+            if "." not in cell:
+                return float(cell.replace(",", "."))
+        except ValueError:
+            pass
+        return _number(cell, mark, unit)
+
+    values = np.fromiter(map(convert, cells), float, len(cells))
+    values[~(np.abs(values) < _LARGEST)] = np.nan
+    return values
+
+
+def _decide(column: _Column, others: set[Decimal], delimiter: str) -> Decimal | int:
+    """The decimal mark, or a row that shows why there is no telling."""
+    if mark := column.mark:
+        fewer, more = sorted(column.marks.values(), key=len)
+        return fewer[0] if len(fewer) > max(1, 0.02 * len(more)) else mark
+    if not column.undecided:
+        return next(iter(others)) if len(others) == 1 else "point"
+    row, digits = column.undecided[0]
+    if len(others) == 1:
+        return next(iter(others))
+    # 998 beside 1.002 looks like thousands.
+    grouped = column.hundreds and any(len(digits) == 5 for _, digits in column.undecided)
+    if "." in digits:
+        return row if others or (grouped and delimiter != ",") else "point"
+    return "comma" if delimiter == ";" and not (others or grouped) else row
+
+
+def read_numbers(
+    columns: Sequence[list[str]], names: Sequence[str], lines: NDArray[np.int64], delimiter: str, given: Decimal | None
+) -> list[Array]:
+    """A column that cannot tell 1,234 from 1.234 follows the others."""
+    surveys = [_Column(cells) for cells in columns]
+    marks = {survey.mark for survey in surveys if survey.mark}
+    numbers = []
+    for cells, name, survey in zip(columns, names, surveys, strict=True):
+        mark = given or _decide(survey, marks, delimiter)
+        if isinstance(mark, int):
+            raise InputError(
+                f"line {lines[mark]}, column {name!r}: the decimal mark in {cells[mark].strip()!r} is ambiguous; "
+                "give --decimal point or --decimal comma"
+            )
+        numbers.append(_convert(cells, mark, survey.unit))
+    return numbers

@@ -1,0 +1,82 @@
+"""A lesson as JSON, and for people."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from controller_service.recordings.lesson import Lesson
+from controller_service.recordings.log import Recording
+from controller_service.recordings.validation import HeldOut
+from controller_service.support.arrays import Array
+
+VERSION = 1
+
+
+def _by_group(recording: Recording, values: Array) -> dict[str, list[float]]:
+    n, m1 = len(recording.names[0]), len(recording.names[1])
+    return {key: part.tolist() for key, part in zip("xuv", np.split(values, [n, n + m1]), strict=True)}
+
+
+def _fit(held_out: HeldOut) -> dict[str, Any]:
+    horizons = [
+        {
+            "steps": horizon.steps,
+            "rows": horizon.rows,
+            "rmse": horizon.rmse.tolist(),
+            "no_change_rmse": horizon.no_change.tolist(),
+            "ratio": horizon.ratio,
+        }
+        for horizon in held_out.horizons
+    ]
+    return {"held_out": f"{held_out.part} quarter", "fitted_rows": held_out.fitted, "horizons": horizons}
+
+
+def as_document(recording: Recording, lesson: Lesson) -> dict[str, Any]:
+    """The strategy's matrices are at the top, as `design` has them."""
+    return {
+        "version": VERSION,
+        **lesson.strategy.as_dict(),
+        "P": lesson.team.P.tolist(),
+        "names": dict(zip("xuv", recording.names, strict=True)),
+        "operating_point": _by_group(recording, lesson.point),
+        "spans": _by_group(recording, lesson.spans),
+        "weights": _by_group(recording, lesson.weights),
+        "gamma": lesson.gamma,
+        "period": recording.period,
+        "estimator": lesson.team.report.estimator,
+        "excitation": lesson.team.report.excitation,
+        "spectral_radius": lesson.spectral_radius,
+        "full_state": lesson.full_state,
+        "fit": _fit(lesson.held_out) if lesson.held_out else None,
+        "data": {**asdict(recording.counts), "transitions": len(recording.starts), "resampled": recording.resampled},
+        "warnings": lesson.warnings,
+    }
+
+
+def print_lesson(recording: Recording, lesson: Lesson) -> None:
+    counts = asdict(recording.counts)
+    period = f"{recording.period:g} s apart" if recording.period else "period unknown"
+    print(f"{counts.pop('rows')} rows, {len(recording.starts)} transitions, {period}", end="")
+    print(", resampled" if recording.resampled else "")
+    if left_out := [f"{key.replace('_', ' ')}: {count}" for key, count in counts.items() if count]:
+        print(", ".join(left_out))
+
+    width = max(len("signal"), *map(len, recording.signals))
+    print(f"\n     {'signal':{width}}  operating point        span      weight")
+    symbols = [f"{kind}{i + 1}" for kind, group in zip("xuv", recording.names, strict=True) for i in range(len(group))]
+    for row in zip(symbols, recording.signals, lesson.point, lesson.spans, lesson.weights, strict=True):
+        print("{:4} {:{width}}  {:15.6g}  {:10.4g}  {:10.4g}".format(*row, width=width))
+
+    print("\nu = -K1 x;  v = -K2 x, in deviations from the operating point. No attacker is known: F = L = C = []\n")
+    for name in ("K1", "K2", "M"):
+        matrix = getattr(lesson.strategy, name)
+        print(f"{name:>2} = {np.array2string(matrix, precision=4, prefix='     ', max_line_width=110)}")
+    print(f"\nspectral radius {lesson.spectral_radius:.4f}, gamma {lesson.gamma:g}")
+
+    if lesson.held_out:
+        print(f"\nRMS error on the held-out {lesson.held_out.part} quarter")
+        print(f"steps  {'state':{width}}         fit   no change")
+        for horizon in lesson.held_out.horizons:
+            for name, fit, still in zip(recording.names[0], horizon.rmse, horizon.no_change, strict=True):
+                print(f"{horizon.steps:5}  {name:{width}}  {fit:10.4g}  {still:10.4g}")
