@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
+from controller_service.recordings.command import learn
 from controller_service.support.commands import JsonFlag, new_app, print_json, run_app
 from controller_service.support.errors import InputError
 
@@ -24,6 +25,43 @@ def run(config: ConfigFile) -> None:
     settings = load_config(config)
     configure_logging()
     run_until_signalled(lambda: serve(settings, config.parent))
+
+
+@app.command()
+def check(config: ConfigFile, as_json: JsonFlag = False) -> None:
+    """Connect, read every tag and report what is wrong. Writes nothing. Exits with 1 on a fault."""
+    import asyncio
+    import logging
+    from dataclasses import asdict
+
+    from controller_service.checking import report
+    from controller_service.config import load_config
+
+    logging.disable()
+    findings = asyncio.run(report.check(load_config(config), config.parent))
+    faults = sum(finding.fault is not None for finding in findings)
+    if as_json:
+        print_json({"version": 1, "faults": faults, "findings": [asdict(finding) for finding in findings]})
+    else:
+        report.print_findings(findings)
+    raise typer.Exit(1 if faults else 0)
+
+
+@app.command()
+def certificate(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER")],
+    name: Annotated[str, typer.Option(help="Names the files and the application.")] = "client",
+    days: Annotated[int, typer.Option(min=1, max=36500)] = 1825,
+    host: Annotated[list[str] | None, typer.Option(help="A further host name or address to put in it.")] = None,
+) -> None:
+    """Make a self-signed OPC UA certificate and its key."""
+    from controller_service.fieldbus.certificates import make_certificate
+
+    made, key = make_certificate(folder, name, days, host or [])
+    print(f"Certificate: {made} (have the other side trust this)\nKey:         {key} (keep this secret)")
+
+
+app.command()(learn)
 
 
 @app.command()

@@ -5,8 +5,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from controller_service.fieldbus.guidance import GAIN_AT, PROBE_AT
+from controller_service.fieldbus.registers import locate
 from controller_service.fieldbus.settings import Loop, Modbus, OpcUa
 from controller_service.supervisor.settings import Settings
+from controller_service.supervisor.wiring import Wiring
 from controller_service.support.errors import InputError
 from controller_service.support.files import Section, read_toml, validate
 
@@ -42,12 +45,53 @@ class Config(Settings):
             raise InputError(f"modbus.v gives {len(self.modbus.outputs)} values, but v has {len(self.v.names)} names")
         if self.loop.clock == "lockstep" and self.opcua.u_cycle is None:
             raise InputError("a lockstep plant needs opcua.u_cycle, to know when the leader has answered")
+        if self.loop.clock == "lockstep" and self.loop.watch_only:
+            raise InputError(
+                "a lockstep plant waits for the leader's writes, so loop.watch_only cannot be used with it"
+            )
+        counters = [self.opcua.cycle, self.modbus.cycle]
+        if self.loop.clock != "free" and not all(counters):
+            raise InputError(
+                'opcua.cycle and modbus.cycle are needed; for devices without counters, set loop.clock = "free"'
+            )
+        if self.loop.clock == "free" and any([*counters, self.opcua.u_cycle, self.modbus.probe_echo]):
+            raise InputError('loop.clock = "free" uses no counters: leave out the keys cycle, u_cycle and probe_echo')
+        if self.modbus.guidance:
+            self._check_guidance(locate(self.modbus.guidance)[1])
         return self
+
+    def _check_guidance(self, start: int) -> None:
+        n, _, m2 = self.sizes
+        written = [
+            range(start, start + PROBE_AT + 2 * m2),
+            range(start + GAIN_AT, start + GAIN_AT + 2 * (n + m2 + m2 * n)),
+        ]
+        if written[1].stop > 65536:
+            raise InputError("modbus.guidance runs past the last register, 65535")
+        counters = [self.modbus.cycle, self.modbus.gain_echo, self.modbus.probe_echo]
+        for register in self.modbus.outputs + [tag.registers("ABCD")[0] for tag in counters if tag]:
+            ends = register.address, register.address + register.width - 1
+            if register.table == "holding" and any(end in block for end in ends for block in written):
+                raise InputError(
+                    f"modbus.guidance would overwrite holding:{register.address}, which is read from the PLC"
+                )
+
+    @property
+    def wiring(self) -> Wiring:
+        acts = not self.loop.watch_only
+        return Wiring(
+            guided=acts and self.modbus.guidance is not None, acts=acts, synchronised=self.loop.clock != "free"
+        )
 
     @property
     def control(self) -> Settings:
         """The supervisor's part, which is all that the worker process has to load."""
-        return Settings(**{key: getattr(self, key) for key in Settings.model_fields})
+        tables = {key: getattr(self, key) for key in Settings.model_fields}
+        if self.loop.clock == "free":
+            # Without counters v may be a cycle old, and the plant's motion cannot be matched to it.
+            tables["defence"] = self.defence.model_copy(update={"delay": 1})
+            tables["detection"] = self.detection.model_copy(update={"check_motion": False})
+        return Settings(**tables)
 
 
 def load_config(path: Path) -> Config:

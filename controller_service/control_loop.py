@@ -5,6 +5,7 @@ import contextlib
 import logging
 import time
 from collections.abc import AsyncIterator, Callable
+from pathlib import Path
 
 from controller_service.config import Config
 from controller_service.fieldbus.connection import Link, LinkError
@@ -21,10 +22,10 @@ _STARTUP_SECONDS = 40.0
 class ControlLoop:
     """`on_event` and `on_cycle` are for those who watch, and must not block."""
 
-    def __init__(self, config: Config, supervisor: Supervisor) -> None:
+    def __init__(self, config: Config, supervisor: Supervisor, beside: Path) -> None:
         self.config, self.supervisor = config, supervisor
         self._stepped = asyncio.Event()
-        self.field = Field(config.loop, config.opcua, config.modbus, config.sizes)
+        self.field = Field(config.loop, config.opcua, config.modbus, config.sizes, beside)
         self.worker = Worker(lambda message: self.report("worker", message, alarm=True))
         self.on_event: list[Callable[[Event], None]] = []
         self.on_cycle: list[Callable[[], None]] = []

@@ -7,6 +7,7 @@ from pathlib import Path
 from controller_service.api.app import create_app
 from controller_service.config import Config
 from controller_service.control_loop import ControlLoop
+from controller_service.recordings.warm_start import load_warm_start
 from controller_service.records import Records
 from controller_service.support.lifecycle import freeze_heap, listen, run_apart
 from controller_service.support.web import serving, token_from_environment
@@ -25,7 +26,13 @@ async def serve(config: Config, beside: Path) -> None:
 
         records.historian.notify = notify
         async with records.opened():
-            loop = ControlLoop(config, records.supervisor)
+            if config.learning.warm_start and records.supervisor.learner.store.total == 0:
+                period = None if config.loop.clock == "lockstep" else config.loop.period
+                names = config.x.names, config.u.names, config.v.names
+                records.supervisor.learner.start_warm(
+                    load_warm_start(beside / config.learning.warm_start, names, period)
+                )
+            loop = ControlLoop(config, records.supervisor, beside)
             loop.on_event.append(records.note_event)
             loop.on_cycle.append(records.note_cycle)
             loop.report("start", f"Started; the dashboard is at http://{config.api.host}:{config.api.port}/.")

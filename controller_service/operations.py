@@ -55,6 +55,8 @@ class Operations:
             message = "The operator acknowledged the trip." if overrides.trip else "There was no trip to acknowledge."
             overrides.trip = None
             return await self._acknowledge("operator", message)
+        if settings.loop.watch_only and mode != "automatic":
+            raise ConflictError("loop.watch_only is set, so nothing is written to the plant")
         if overrides.trip and mode != "safe":
             raise ConflictError(f"the trip ({overrides.trip}) has to be acknowledged first")
         if mode == "manual":
@@ -102,7 +104,7 @@ class Operations:
 
     async def _prepare(self, present: Edits, patch: Mapping[str, Any]) -> tuple[Edits, Knowledge | None]:
         learner, names = self._supervisor.learner, present.config.x.names
-        known = learner.knowledge if learner.trained else None
+        known = learner.knowledge if learner.knowledge and learner.knowledge.complete else None
         chosen = _named_setpoints(patch, names)
         if chosen is not None:
             setpoint = [chosen.get(i, value) for i, value in enumerate(present.config.x.setpoint)]
@@ -112,7 +114,7 @@ class Operations:
         if known is None:
             if chosen:
                 raise ConflictError(
-                    "the plant is not learned yet, so the other states cannot follow; give all of x.setpoint"
+                    "the effect of each input is not learned, so the other states cannot follow; give all of x.setpoint"
                 )
             return edits, None
 

@@ -29,7 +29,9 @@ def plant_identity(config: Config) -> str:
     """A digest of what tells one plant from another: its signals, and its name or else where it is."""
     signals = [(group.names, group.units) for group in (config.x, config.u, config.v)]
     place = [config.opcua.url, config.opcua.x, config.opcua.u, config.modbus.host, config.loop.period]
-    return hashlib.sha256(json.dumps([signals, config.history.plant_id or place]).encode()).hexdigest()
+    # What was learned without guiding the PLC, or without acting, is another kind of knowledge.
+    limits = [name for name in ("guided", "acts") if not getattr(config.wiring, name)]
+    return hashlib.sha256(json.dumps([signals, config.history.plant_id or place, *limits]).encode()).hexdigest()
 
 
 def history_columns(config: Config) -> list[str]:
@@ -47,7 +49,7 @@ class Records:
         limits = from_file.history
         self.historian = Historian(folder / "history.sqlite", history_columns(from_file), limits.samples, limits.events)
         self.edits = Edits(from_file)
-        self.supervisor = Supervisor(from_file.control)
+        self.supervisor = Supervisor(from_file.control, from_file.wiring)
         self._saved_at, self._changed = time.monotonic(), False
         n, _, m2 = from_file.sizes
         self._unknown_x, self._unknown_v = np.full(n, np.nan), np.full(m2, np.nan)
@@ -65,9 +67,9 @@ class Records:
     def _resume(self) -> None:
         complaints: list[str] = []
         operator = self._operator.load(self._checked_operator, complaints.append)
-        config = self.edits.config.control
-        resumed = self._state.load(lambda tree: restore(tree, config), complaints.append)
-        self.supervisor = resumed or Supervisor(config)
+        config, wiring = self.edits.config.control, self.edits.config.wiring
+        resumed = self._state.load(lambda tree: restore(tree, config, wiring), complaints.append)
+        self.supervisor = resumed or Supervisor(config, wiring)
         if operator:
             overrides = self.supervisor.overrides
             overrides.trip, overrides.operator, overrides.manual_u, outdated = operator

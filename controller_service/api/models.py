@@ -45,6 +45,7 @@ class Status(OperatingPoint):
     age: float = Field(description="Seconds since the loop last ran")
     compromised: bool
     false_reporting: bool
+    checking_motion: bool = Field(description="Whether false reporting can be caught at present")
     trip: str | None = Field(description="The cause of a latched trip")
     operator_mode: Mode | None
     x: list[float | None]

@@ -5,6 +5,7 @@ import contextlib
 import time
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
+from pathlib import Path
 
 from controller_service.fieldbus.connection import Link, LinkError
 from controller_service.fieldbus.opcua import PlantLink, PlantReading
@@ -32,14 +33,16 @@ class Timing:
 class Field:
     """Both links. All times are monotonic, so a step of the wall clock changes nothing."""
 
-    def __init__(self, loop: Loop, opcua: OpcUa, modbus: Modbus, sizes: tuple[int, int, int]) -> None:
+    def __init__(self, loop: Loop, opcua: OpcUa, modbus: Modbus, sizes: tuple[int, int, int], beside: Path) -> None:
         self._loop, self._lockstep = loop, loop.clock == "lockstep"
-        self.plant = PlantLink(opcua, sizes[:2], loop.patience)
+        self.plant = PlantLink(opcua, sizes[:2], loop, beside)
         self.plc = PlcLink(modbus, loop.patience)
         self.timing = Timing()
         self._cycle: int | None = None
         self._read_at = self._edge = time.monotonic()
         self._write_fault: str | None = None
+        self._last_x: list[float] = []
+        self._unchanged = 0
 
     @property
     def links(self) -> dict[str, Link]:
@@ -60,19 +63,57 @@ class Field:
     async def observe(self) -> Observation:
         """The next cycle, or the reason why it did not come."""
         try:
+            observation = await (self._sample() if self._loop.clock == "free" else self._follow_counters())
+        except LinkError as error:
+            self.plant.last_failure = str(error)
+            return Observation(self._cycle or 0, fault=str(error))
+        self.plant.last_failure = self._write_fault or self._frozen(observation)
+        self.plc.last_failure = observation.fault
+        if observation.fault is None and time.monotonic() - self._read_at > self._loop.patience:
+            observation.fault = f"the readings took more than {self._loop.patience:g} s, so they are stale"
+        observation.fault = observation.fault or self.plant.last_failure
+        return observation
+
+    def _frozen(self, observation: Observation) -> str | None:
+        """A gateway that has lost its own link may go on serving its last values as Good."""
+        if self._loop.frozen_after is None or observation.x is None:
+            return None
+        x = observation.x.tolist()
+        self._last_x, self._unchanged = x, self._unchanged + 1 if x == self._last_x else 0
+        return (
+            f"x has not changed at all for {self._loop.frozen_after} cycles"
+            if self._unchanged >= self._loop.frozen_after
+            else None
+        )
+
+    async def _sample(self) -> Observation:
+        """Free-running: the cycles are our own, on a fixed grid."""
+        period = self._loop.period
+        missed = max(0, int((time.monotonic() - self._edge) / period - 0.5))
+        self.timing.overruns += missed
+        self._edge, self._cycle = self._edge + (1 + missed) * period, (self._cycle or 0) + 1 + missed
+        await asyncio.sleep(self._edge - time.monotonic())
+        self._read_at = time.monotonic()
+        self.timing.lateness = max(0.0, self._read_at - self._edge)
+        reading = await self.plant.read_state()
+        try:
+            outputs = await self.plc.read_outputs()
+        except LinkError as error:
+            return Observation(self._cycle, reading.x, fault=str(error))
+        return Observation(self._cycle, reading.x, outputs.v, reading.applied_u, outputs.has_gain)
+
+    async def _follow_counters(self) -> Observation:
+        try:
             reading = await self._next_state()
             deadline = self._read_at + self._loop.patience
             while (observation := await self._with_outputs(reading, deadline)) is None:
                 reading = await self._next_state(pace=False)
-        except LinkError as error:
+        except LinkError:
             if self._lockstep:
                 await asyncio.sleep(min(self._loop.period, 0.1))
-            self._edge = max(self._edge + self._loop.period, time.monotonic() - self._loop.period)
-            self._edge = min(self._edge, time.monotonic())
-            self.plant.last_failure = str(error)
-            return Observation(self._cycle or 0, fault=str(error))
-        self.plant.last_failure, self.plc.last_failure = self._write_fault, observation.fault
-        observation.fault = observation.fault or self._write_fault
+            now = time.monotonic()
+            self._edge = min(max(self._edge + self._loop.period, now - self._loop.period), now)
+            raise
         return observation
 
     async def _next_state(self, pace: bool = True) -> PlantReading:
@@ -127,9 +168,13 @@ class Field:
 
     async def act(self, observation: Observation, command: Command, limits: tuple[Array, Array]) -> None:
         """In lockstep u ends the cycle, so the PLC is guided first. In real time u is the more urgent."""
+        if self._loop.watch_only:
+            self.timing.latency = time.monotonic() - self._read_at
+            return
         if self._lockstep:
             await self._guide(observation, command)
-        stale = observation.fault is None and time.monotonic() - self._read_at > 2 * self._loop.patience
+        # The process may have been stopped, or swapped out, since the readings were judged fresh.
+        stale = observation.fault is None and time.monotonic() - self._read_at > 1.2 * self._loop.patience
         if stale:
             self.timing.overruns += 1
         else:

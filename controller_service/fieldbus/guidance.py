@@ -16,6 +16,8 @@ from controller_service.support.exchange import Guidance
 PROBE_AT = 6
 GAIN_AT = 100
 NO_CYCLE = 2**32 - 1
+EVERY_CYCLE = 2**32 - 2
+"""Without counters, a probe holds until it is replaced."""
 
 
 def gain_registers(guidance: Guidance, order: ByteOrder = "ABCD") -> list[int]:

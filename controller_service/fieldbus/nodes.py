@@ -1,5 +1,6 @@
 """OPC UA nodes: finding them by name, and values in their own types."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -30,6 +31,9 @@ class Variable:
     node_id: ua.NodeId
     type: ua.VariantType
     length: int | None
+    low: float = -math.inf
+    high: float = math.inf
+    """What the server takes: its type's range, and its EURange where it has one."""
 
     @property
     def size(self) -> int:
@@ -52,9 +56,12 @@ class Variable:
 
     def representable(self, value: float, low: float, high: float) -> float:
         """The nearest value of the node's type that is still within the limits."""
+        low, high = max(low, self.low), min(high, self.high)
         if self.type in _INTEGERS:
-            lowest, highest = _INTEGERS[self.type]
-            return max(math.ceil(max(low, lowest)), min(round(value), math.floor(min(high, highest))))
+            low, high, value = math.ceil(low), math.floor(high), round(value)
+        if low > high:
+            raise LinkError(f"{self.name} takes no value between u.min and u.max")
+        value = max(low, min(value, high))
         if self.type is ua.VariantType.Float:
             single = np.float32(value)
             if not low <= float(single) <= high:
@@ -117,4 +124,18 @@ async def resolve(client: Client, name: str) -> Variable:
         raise LinkError(f"{name} cannot be read: {ua.StatusCode(error.code).name}") from None
     if kind not in _NUMERIC:
         raise LinkError(f"{name} has the type {kind.name}, which is not a number")
-    return Variable(name, node.nodeid, kind, length)
+    low: float
+    high: float
+    low, high = _INTEGERS.get(kind, (-math.inf, math.inf))
+    with contextlib.suppress(ua.UaStatusCodeError):
+        declared = await (await node.get_child("0:EURange")).read_value()
+        if isinstance(declared, ua.Range) and declared.Low < declared.High:
+            low, high = max(low, declared.Low), min(high, declared.High)
+    return Variable(name, node.nodeid, kind, length, low, high)
+
+
+async def operation_limit(client: Client, name: str) -> int:
+    """MaxNodesPerRead or MaxNodesPerWrite; a very large number where the server states none."""
+    node = client.get_node(getattr(ua.ObjectIds, f"Server_ServerCapabilities_OperationLimits_{name}"))
+    value = (await node.read_data_value(raise_on_bad_status=False)).Value
+    return value.Value if value is not None and isinstance(value.Value, int) and value.Value > 0 else 10**6

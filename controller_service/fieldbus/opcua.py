@@ -2,17 +2,20 @@
 
 import asyncio
 import contextlib
+import math
 import time
 from collections.abc import Awaitable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 from asyncua import Client, ua
 
 from controller_service.fieldbus.connection import Link, LinkError
-from controller_service.fieldbus.nodes import Variable, resolve
-from controller_service.fieldbus.settings import OpcUa
+from controller_service.fieldbus.nodes import Variable, operation_limit, resolve
+from controller_service.fieldbus.security import Credentials
+from controller_service.fieldbus.settings import Loop, OpcUa
 from controller_service.support.arrays import Array
 from controller_service.support.lifecycle import raise_if_cancelled
 
@@ -28,7 +31,7 @@ _SESSION_SECONDS = 10
 @dataclass(slots=True)
 class PlantReading:
     cycle: int | None
-    """None where the counter moved while x was being read."""
+    """None without a counter, or where it moved while x was being read."""
     x: Array
     applied_u: Array | None
 
@@ -45,9 +48,11 @@ def describe(error: Exception) -> str:
 
 
 class PlantLink(Link):
-    def __init__(self, settings: OpcUa, sizes: tuple[int, int], timeout: float) -> None:
+    def __init__(self, settings: OpcUa, sizes: tuple[int, int], loop: Loop, beside: Path) -> None:
         super().__init__(f"OPC UA {settings.url}")
-        self._settings, self._timeout = settings, timeout
+        self._settings, self._timeout, self._watch_only = settings, loop.patience, loop.watch_only
+        self._credentials = settings.security and Credentials(settings.security, beside)
+        self._written: Array | None = None
         self._n, self._m1 = sizes
         self._client: Client | None = None
         self._heard_at = 0.0
@@ -70,6 +75,8 @@ class PlantLink(Link):
         )
         client.name = client.description = "controller-service"
         client.session_timeout = _SESSION_SECONDS * 1000
+        if self._credentials:
+            await self._credentials.apply(client, self._settings.url)
         await client.connect()
         return client
 
@@ -80,17 +87,21 @@ class PlantLink(Link):
                 self.variables[key] = found = [await resolve(client, name) for name in names]
                 if (size := sum(variable.size for variable in found)) != count:
                     raise LinkError(f"opcua.{key} holds {size} numbers, but {count} are needed")
+            per_read, self._per_write = [await operation_limit(client, f"MaxNodesPer{n}") for n in ("Read", "Write")]
         except LinkError:
             raise
         except Exception as error:
             # asyncua raises anything from OSError to a bare Exception.
             raise LinkError(describe(error)) from None
         # The counter comes before and after x: a server need not answer a batch from one instant.
-        self._read = [
-            variable for key in ("cycle", "x", "applied_u", "cycle") for variable in self.variables.get(key, [])
-        ]
+        inputs = "u" if self._watch_only and not self._settings.applied_u else "applied_u"
+        self._read = [variable for key in ("cycle", "x", inputs, "cycle") for variable in self.variables.get(key, [])]
         nodes = [ua.ReadValueId(NodeId=variable.node_id, AttributeId=ua.AttributeIds.Value) for variable in self._read]
-        self._read_request = ua.ReadParameters(TimestampsToReturn=ua.TimestampsToReturn.Neither, NodesToRead=nodes)
+        self._read_requests = [
+            ua.ReadParameters(TimestampsToReturn=ua.TimestampsToReturn.Neither, NodesToRead=nodes[at : at + per_read])
+            for at in range(0, len(nodes), per_read)
+        ]
+        self._written = None
         self._heard_at = time.monotonic()
 
     async def close(self) -> None:
@@ -116,49 +127,64 @@ class PlantLink(Link):
         self._heard_at = time.monotonic()
         return reply
 
+    async def read_one(self, variable: Variable) -> float | None:
+        """For a check, before the link is open. None where it cannot be read."""
+        assert self._client is not None
+        with contextlib.suppress(Exception):
+            return variable.numbers(await self._client.get_node(variable.node_id).read_data_value())[0]
+        return None
+
     async def read_state(self) -> PlantReading:
         self.require_connection()
-        assert self._client is not None
-        values = await self._answer(self._client.uaclient.read(self._read_request))
+        values = []
+        for request in self._read_requests:
+            self.require_connection()
+            assert self._client is not None
+            values += await self._answer(self._client.uaclient.read(request))
         if len(values) != len(self._read):
             raise self.drop(f"asked for {len(self._read)} values and got {len(values)}")
-        first, *numbers, last = (
-            n for variable, value in zip(self._read, values, strict=True) for n in variable.numbers(value)
-        )
-        applied = np.array(numbers[self._n :], dtype=float)
-        return PlantReading(
-            int(first) if first == last and float(first).is_integer() else None,
-            np.array(numbers[: self._n], dtype=float),
-            applied if applied.size and np.isfinite(applied).all() else None,
-        )
+        numbers = [n for variable, value in zip(self._read, values, strict=True) for n in variable.numbers(value)]
+        cycle = None
+        if self._settings.cycle:
+            first, *numbers, last = numbers
+            cycle = int(first) if first == last and float(first).is_integer() else None
+        applied = numbers[self._n :]
+        # Where the plant does not tell, the last write is what it has, rounded as its type rounds.
+        applied_u = np.array(applied, dtype=float) if applied and math.isfinite(sum(applied)) else self._written
+        return PlantReading(cycle, np.array(numbers[: self._n], dtype=float), applied_u)
 
     async def write_input(self, u: Array, limits: tuple[Array, Array], cycle: int | None) -> None:
         """Writes u, then the cycle that it answers, then the heartbeat, in one request."""
         self.require_connection()
-        entries, requests = iter(zip(u.tolist(), *(limit.tolist() for limit in limits), strict=True)), []
-        for variable in self.variables["u"]:
-            numbers = [variable.representable(*next(entries)) for _ in range(variable.size)]
-            requests.append((variable, numbers))
+        entries = zip(u.tolist(), limits[0].tolist(), limits[1].tolist(), strict=True)
+        requests = [
+            (variable, [variable.representable(*next(entries)) for _ in range(variable.size)])
+            for variable in self.variables["u"]
+        ]
+        written = np.array([number for _, numbers in requests for number in numbers], dtype=float)
         if cycle is not None:
             requests += [(variable, [variable.counted(cycle)]) for variable in self.variables.get("u_cycle", [])]
+        self._written = None
         await self._write(requests)
+        self._written = written
 
     async def beat(self) -> None:
         """The heartbeat alone."""
-        self.require_connection()
         await self._write([])
 
     async def _write(self, requests: list[tuple[Variable, list[float]]]) -> None:
-        assert self._client is not None
+        self.require_connection()
         self._beats += 1
         requests += [(variable, [variable.counted(self._beats)]) for variable in self.variables.get("heartbeat", [])]
-        if not requests:
-            return
-        parameters = ua.WriteParameters(
-            NodesToWrite=[variable.write_request(numbers) for variable, numbers in requests]
-        )
-        for (variable, _), status in zip(
-            requests, await self._answer(self._client.uaclient.write(parameters)), strict=False
-        ):
-            if not status.is_good():
-                raise LinkError(f"{self.name}: writing {variable.name} was refused: {status.name}")
+        for at in range(0, len(requests), self._per_write):
+            part = requests[at : at + self._per_write]
+            parameters = ua.WriteParameters(
+                NodesToWrite=[variable.write_request(numbers) for variable, numbers in part]
+            )
+            self.require_connection()
+            assert self._client is not None
+            for (variable, _), status in zip(
+                part, await self._answer(self._client.uaclient.write(parameters)), strict=False
+            ):
+                if not status.is_good():
+                    raise LinkError(f"{self.name}: writing {variable.name} was refused: {status.name}")

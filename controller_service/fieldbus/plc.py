@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller_service.fieldbus.connection import LinkError
-from controller_service.fieldbus.guidance import GAIN_AT, NO_CYCLE, gain_registers, revision_of
+from controller_service.fieldbus.guidance import EVERY_CYCLE, GAIN_AT, NO_CYCLE, gain_registers, revision_of
 from controller_service.fieldbus.modbus import ModbusLink
 from controller_service.fieldbus.registers import locate, pack, plan_reads
 from controller_service.fieldbus.settings import Modbus
@@ -19,7 +19,7 @@ _RESEND_GAIN_AFTER = 3
 class PlcReading:
     v: Array
     cycle: int | None
-    """None where the counter moved while v was being read."""
+    """None without a counter, or where it moved while v was being read."""
     has_gain: bool
     probe_cycle: int | None
 
@@ -34,10 +34,12 @@ class PlcLink(ModbusLink):
         self._registers = [*settings.outputs, *present.values()]
         self._position = {key: self._outputs + i for i, key in enumerate(present)}
         self._blocks = plan_reads(self._registers)
-        self.counter_bits = 16 * present["cycle"].width
+        self.counter_bits = 16 * present["cycle"].width if settings.cycle else 0
         # The counter is read first and, where v takes further requests, again at the end.
-        self._blocks.sort(key=lambda block: self._position["cycle"] not in block.members)
-        self._blocks += self._blocks[:1] if len(self._blocks) > 1 else []
+        if settings.cycle and len(self._blocks) > 1:
+            self._blocks.sort(key=lambda block: self._position["cycle"] not in block.members)
+            self._blocks.append(self._blocks[0])
+        self._sent_probe: Array | None = None
         self._sent: Guidance | None = None
         self._sent_announcement: int | None = None
         self._probe_sent_for: int | None = None
@@ -50,7 +52,7 @@ class PlcLink(ModbusLink):
         self._sent = None
 
     async def read_outputs(self) -> PlcReading:
-        values, cycles, at_cycle = [0.0] * len(self._registers), [], self._position["cycle"]
+        values, cycles, at_cycle = [0.0] * len(self._registers), [], self._position.get("cycle", -1)
         for block in self._blocks:
             words = await self.read(self._settings.device_id, block.table, block.address, block.count)
             for index in block.members:
@@ -59,7 +61,7 @@ class PlcLink(ModbusLink):
                 values[index] = register.decode(words[start : start + register.width])
             if at_cycle in block.members:
                 cycles.append(values[at_cycle])
-        steady = cycles[0] == cycles[-1] and cycles[0].is_integer()
+        steady = bool(cycles) and cycles[0] == cycles[-1] and cycles[0].is_integer()
         has_gain = self._sent is not None and (
             "gain" not in self._position or values[self._position["gain"]] == self._revision
         )
@@ -69,10 +71,14 @@ class PlcLink(ModbusLink):
 
     async def guide(self, command: Command, next_cycle: int, has_gain: bool) -> None:
         """Writes only what has changed, so that a quiet cycle costs no request."""
+        if self._settings.guidance is None:
+            return
+        counted = self._settings.cycle is not None
         device, start, order = (self._settings.device_id, locate(self._settings.guidance)[1], self._settings.order)
         self._without_gain = 0 if has_gain else self._without_gain + 1
         new_gain = command.guidance is not self._sent or self._without_gain > _RESEND_GAIN_AFTER
-        if not new_gain and command.probe is None and command.announcement == self._sent_announcement:
+        new_probe = command.probe is not (None if counted else self._sent_probe)
+        if not new_gain and not new_probe and command.announcement == self._sent_announcement:
             return
         try:
             gain = gain_registers(command.guidance, order) if new_gain else []
@@ -82,8 +88,9 @@ class PlcLink(ModbusLink):
         if new_gain:
             await self.write(device, start + GAIN_AT, gain)
             self._revision, self._without_gain = revision_of(gain), 0
-        probe_for = NO_CYCLE if command.probe is None else next_cycle % 2**32
+        probe_for = NO_CYCLE if command.probe is None else next_cycle % 2**32 if counted else EVERY_CYCLE
         await self.write(
             device, start, pack([probe_for, command.announcement % 2**32, self._revision], "uint32", order) + probe
         )
         self._sent, self._sent_announcement, self._probe_sent_for = (command.guidance, command.announcement, probe_for)
+        self._sent_probe = command.probe

@@ -31,9 +31,11 @@ Nodes = Annotated[list[NodeName], BeforeValidator(_as_list), Field(min_length=1)
 
 
 class Loop(Section):
-    clock: Literal["realtime", "lockstep"] = "realtime"
+    clock: Literal["realtime", "lockstep", "free"] = "realtime"
     period: Annotated[float, Field(ge=0.001, le=86400)]
     timeout: Annotated[float, Field(ge=0.005, le=3600)] | None = None
+    watch_only: bool = False
+    frozen_after: Annotated[int, Field(ge=2)] | None = None
 
     @property
     def patience(self) -> float:
@@ -41,14 +43,23 @@ class Loop(Section):
         return self.timeout or (5.0 if self.clock == "lockstep" else min(max(0.1, self.period), 5.0))
 
 
+class Security(Section):
+    certificate: str
+    key: str
+    trusted: str
+    user: str | None = None
+    encrypt: bool = True
+
+
 class OpcUa(Section):
     url: str
     x: Nodes
     u: Nodes
-    cycle: NodeName
+    cycle: NodeName | None = None
     applied_u: Nodes | None = None
     u_cycle: NodeName | None = None
     heartbeat: NodeName | None = None
+    security: Security | None = None
 
     @field_validator("url")
     @classmethod
@@ -67,14 +78,14 @@ class Modbus(Section):
     device_id: Annotated[int, Field(ge=0, le=255)] = 1
     order: ByteOrder = "ABCD"
     v: Annotated[list[Tag], BeforeValidator(_as_list), Field(min_length=1)]
-    cycle: Tag
-    guidance: str
+    cycle: Tag | None = None
+    guidance: str | None = None
     gain_echo: Tag | None = None
     probe_echo: Tag | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if locate(self.guidance)[0] != "holding":
+        if self.guidance and locate(self.guidance)[0] != "holding":
             raise InputError("guidance must be in the holding registers, which can be written")
         return self
 

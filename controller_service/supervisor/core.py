@@ -1,7 +1,7 @@
 """The supervisor: one observation in, one command out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +18,7 @@ from controller_service.supervisor.plans import Case, Kind
 from controller_service.supervisor.screening import Screen
 from controller_service.supervisor.settings import Settings
 from controller_service.supervisor.watch import Evidence, Watch
+from controller_service.supervisor.wiring import FreeRunning, Wiring
 from controller_service.support.arrays import Array
 from controller_service.support.exchange import Command, Guidance, Mode, Observation
 
@@ -44,12 +45,14 @@ class Cycle:
 class Supervisor:
     """Call `step` once a cycle, then empty `outbox`: log its events, run its jobs and set their results."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, wiring: Wiring | None = None) -> None:
+        self.wiring = wiring = wiring or Wiring()
+        self._free = None if wiring.synchronised else FreeRunning()
         self.outbox = Outbox()
         self.overrides = Overrides()
         self.actuator = Actuator(settings)
-        self.learner = Learner(settings, Base(settings.point, settings.starting_strategy), self.outbox)
-        self.watch = Watch(settings, self.outbox)
+        self.learner = Learner(settings, wiring, Base(settings.point, settings.starting_strategy), self.outbox)
+        self.watch = Watch(settings, wiring, self.outbox)
         self.defence: Defence | None = None
         self.mode = Mode.SAFE
         self.last: Cycle | None = None
@@ -93,10 +96,10 @@ class Supervisor:
     @property
     def explanation(self) -> str:
         if self.overrides.mode:
-            return explain.overridden(self.overrides, self.settings.safety)
+            return explain.overridden(self.overrides, self.settings.safety, self.wiring.acts)
         if self.compromised:
-            return explain.compromised(self.learner, self.watch.lying, self.defence)
-        return explain.honest(self.learner)
+            return explain.compromised(self.learner, self.watch.lying, self.defence, self.wiring.acts)
+        return explain.honest(self.learner, self.wiring.acts)
 
     def reconfigure(self, settings: Settings, knowledge: Knowledge | None) -> None:
         """New limits on u hold at once. The rest waits for the end of the next step, when the PLC can be told."""
@@ -116,8 +119,8 @@ class Supervisor:
         self.follow_learner()
 
     def _start_afresh(self) -> None:
-        self.learner = Learner(self.settings, self.learner.base, self.outbox)
-        self.watch, self.defence = Watch(self.settings, self.outbox), None
+        self.learner = Learner(self.settings, self.wiring, self.learner.base, self.outbox)
+        self.watch, self.defence = Watch(self.settings, self.wiring, self.outbox), None
         self.follow_learner()
 
     def follow_learner(self) -> None:
@@ -145,6 +148,7 @@ class Supervisor:
         self.overrides.see(fault, breach)
         if fault or observation.x is None or observation.v is None:
             self.last = self._probe = None
+            self._free = self._free and FreeRunning()
             self._override(None)
             self.serve_requests()
         else:
@@ -157,15 +161,17 @@ class Supervisor:
 
     def _run_cycle(self, observation: Observation, x: Array, v: Array) -> None:
         before = self.last if self.last and self.last.number == observation.cycle - 1 else None
-        probe = self._probe if before and observation.has_probe else None
-        gap = self._close(before, x, observation.applied_u) if before else None
+        probe = self._probe if (before and observation.has_probe) or self._free else None
+        settled = self._free is None or self._free.settled
+        gap = self._close(before, x, observation.applied_u, settled) if before else None
         error = x - self._x_ref
         team_v = self._v_ref - self.base.K2 @ error
         target_v = np.minimum(np.maximum(team_v if probe is None else team_v + probe, self._v_low), self._v_high)
         evidence, d = Evidence(error, v - target_v, probe), v - team_v
-        self._without_gain = 0 if observation.has_gain else self._without_gain + 1
-        if not 0 < self._without_gain <= _GAIN_GRACE:
-            self._judge(evidence, before.evidence if before else None, None if self._away else gap)
+        judged = replace(evidence, deviation=self._free.forgive(evidence.deviation, team_v)) if self._free else evidence
+        self._without_gain = 0 if observation.has_gain or not self.wiring.guided else self._without_gain + 1
+        if settled and not 0 < self._without_gain <= _GAIN_GRACE:
+            self._judge(judged, before.evidence if before else None, None if self._away else gap)
         true_v = before.signals[self._n + self._m1 :] + gap if before and gap is not None else None
 
         automatic, defence = self.overrides.mode is None, self.defence
@@ -173,6 +179,8 @@ class Supervisor:
             self.actuator.follow(self._u_ref + self._control(error, d, v, before, true_v), self._leader_probe)
         else:
             self._override(error)
+        if not self.wiring.acts and observation.applied_u is not None:
+            self.actuator.u = observation.applied_u
         signals = np.concatenate([x, self.actuator.u, v])
         deviations = signals - self.point
         cost = float(deviations @ self._weights @ deviations)
@@ -182,11 +190,11 @@ class Supervisor:
         self._take_up_changes(x, d, automatic)
         self._choose_probe(x, automatic)
 
-    def _close(self, before: Cycle, x: Array, applied_u: Array | None) -> Array | None:
+    def _close(self, before: Cycle, x: Array, applied_u: Array | None, settled: bool) -> Array | None:
         """Completes the last cycle's transition. Gives its true v less its reported v, where that is known."""
         if applied_u is not None:
             before.signals[self._n : self._n + self._m1] = applied_u
-        if not self._away:
+        if settled and not self._away:
             self.learner.record(before.signals, x, before.probed)
         return self.watch.motion.gap(before.signals, x) if self.watch.motion else None
 
@@ -224,6 +232,8 @@ class Supervisor:
         """u while a trip, bad data or the operator has suspended automatic control."""
         overrides, safety = self.overrides, self.settings.safety
         self._suspended, self._leader_probe, self._away = True, None, min(self._away + 1, _LONGEST_RETURN)
+        if not self.wiring.acts:
+            return
         if self.defence:
             self.defence.interrupt()
         action = safety.on_trip if overrides.trip and not overrides.fault else safety.on_bad_data
@@ -272,7 +282,7 @@ class Supervisor:
 
     def _should_defend(self) -> bool:
         able = self.learner.knowledge is not None and self.settings.defence.enabled and not self.overrides.trip
-        return able and self.compromised
+        return able and self.wiring.acts and self.compromised
 
     def _defence_needs_attention(self) -> bool:
         if self.defence is None:
@@ -289,6 +299,9 @@ class Supervisor:
                 self._probe = probe[self._m1 :] if self._probe is None else self._probe
         if not self.watch.compromised and (offset := self.actuator.plc_offset) is not None:
             self._probe = offset if self._probe is None else offset + self._probe
+        self._probe = self._probe if self.wiring.guided else None
+        if self._free:
+            self._probe = self._free.hold(self._probe, self.guidance)
 
     def _update_mode(self) -> None:
         automatic = self.defence.mode if self.defence else Mode.NOMINAL if self.learner.trained else Mode.LEARNING

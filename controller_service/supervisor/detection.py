@@ -57,11 +57,15 @@ class DeviationTest:
         self._gathered: list[list[float]] | None = None
         self.expect(settings, K2)
 
-    def expect(self, settings: Settings, K2: Array) -> None:
-        """Follows a new gain, which passes on more or less of the sensors' noise."""
+    def expect(self, settings: Settings, K2: Array, measured: Array | None = None) -> None:
+        """Follows a new gain, which passes on more or less of the sensors' noise.
+
+        For a law that was learned and not sent, the `measured` tolerance replaces the bound.
+        """
         detection = settings.detection
         floor = detection.resolution * settings.v.spans
         self._bound = np.sqrt(2 * ((K2 * detection.sensor_noise * settings.x.spans) ** 2).sum(axis=1) + floor**2)
+        self._bound = self._bound if measured is None else np.maximum(measured, floor)
         self._settings, self._K2 = settings, K2
         mean, spread = (0.0, 1.0) if self.calibration is None else self.calibration
         self.spread: list[float] = (detection.margin * np.maximum(spread * self._bound, floor)).tolist()

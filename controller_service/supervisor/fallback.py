@@ -72,7 +72,9 @@ def compensation(case: Case, window: Window, in_force: Plan, distrusted: bool = 
     if loop_radius(case, base, habit) >= 1:
         return replace(plan, explanation="compensating, which keeps stable a plant that it would drive unstable")
     if not knowledge.complete:
-        return replace(plan, explanation="compensating; with no honest period, the damage cannot be measured")
+        return replace(
+            plan, explanation="compensating; without the PLC's help in learning, the damage cannot be measured"
+        )
     honest = replay.cost(replay.run(base, None))
     damage = replay.cost(undefended) - honest
     if damage < 0.02 * honest:

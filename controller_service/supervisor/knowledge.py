@@ -59,11 +59,18 @@ class Knowledge:
     motion: Motion | None
     honest_cost: float = np.inf
     """The predicted mean stage cost with an honest PLC."""
+    law_tolerance: Array | None = None
+    """For a PLC that takes no guidance, how far it strays from its own learned law while it is honest."""
 
     @property
     def complete(self) -> bool:
         """Whether the PLC's effect on the plant is known, as an incentive needs."""
         return self.report is not None
+
+    @property
+    def has_baseline(self) -> bool:
+        """Whether the PLC has been seen through an honest period."""
+        return self.complete or self.law_tolerance is not None
 
     @property
     def team(self) -> TeamOptimum:
@@ -125,6 +132,17 @@ def _without_effect(predictor: Predictor) -> NDArray[np.bool_]:
     return np.asarray(evidence < (n + 6 * np.sqrt(2 * n)) * predictor.uncertainty.diagonal()[-m2 - 1 : -1])
 
 
+def _has_hidden_states(samples: Samples, gap: Array) -> bool:
+    """Whether the gap lingers, or follows earlier inputs. Then it would pass for a lie."""
+    rows, n = samples.rows_with_past(1), samples.sizes[0]
+    if len(rows) < 10 * samples.z.shape[1]:
+        return False
+    now, before, power = gap[rows] - gap.mean(axis=0), gap[rows - 1] - gap.mean(axis=0), gap.var(axis=0)
+    inputs = with_constant(np.hstack([samples.z[rows], samples.z[rows - 1, n:]]))
+    unexplained = (now - inputs @ regress(inputs, now)).var(axis=0)
+    return bool((((now * before).mean(axis=0) > 0.3 * power) | (unexplained < 0.7 * power)).any())
+
+
 def _motion(predictor: Predictor, curvature: Curvature | None, recent: Samples, settings: Settings) -> Motion | None:
     B2, errors = predictor.dynamics.B2, predictor.errors(straightened(recent, curvature))
     weighted = np.linalg.solve(predictor.residual, B2).T
@@ -134,6 +152,8 @@ def _motion(predictor: Predictor, curvature: Curvature | None, recent: Samples, 
         return None
     reader = np.linalg.solve(information, weighted)
     gap = errors @ reader.T
+    if _has_hidden_states(recent, gap):
+        return None
     floor = settings.detection.resolution * settings.v.spans
     bend = np.tensordot(reader, curvature.forms, axes=1) if curvature else None
     return Motion(reader, gap.mean(axis=0), np.sqrt(gap.var(axis=0) + floor**2), bend)

@@ -56,7 +56,9 @@ def probe(case: Case, dossier: Dossier) -> Plan | None:
         ignored = case.outcome(strategy, np.insert(law, [n] * strategy.memory, 0, axis=1))
         diverges_anyway = math.isinf(undefended.cost) and ignored.spectral_radius < undefended.spectral_radius + 0.005
         if diverges_anyway or (ignored.cost < 2 * undefended.cost and case.keeps_bounds(ignored, undefended)):
-            explanation = f"trying probing strategy {len(dossier.trials) + 1} of {probes_needed(case)} to learn what it wants"
+            explanation = (
+                f"trying probing strategy {len(dossier.trials) + 1} of {probes_needed(case)} to learn what it wants"
+            )
             return Plan(Kind.PROBE, strategy, explanation, _limits(case, dossier.baseline, math.inf, headroom=5))
     return None
 

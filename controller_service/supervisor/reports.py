@@ -42,6 +42,7 @@ def status(supervisor: Supervisor) -> dict[str, Any]:
         "cycle": supervisor.outbox.cycle,
         "compromised": supervisor.compromised,
         "false_reporting": supervisor.watch.lying,
+        "checking_motion": supervisor.watch.motion is not None,
         "trip": supervisor.overrides.trip,
         "operator_mode": supervisor.overrides.operator,
         "x": last.signals[:n].tolist() if last else [None] * n,

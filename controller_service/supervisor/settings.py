@@ -32,6 +32,7 @@ class Learning(Section):
     samples: Annotated[int, Field(ge=20, le=4000)] = 800
     probing: Annotated[float, Field(gt=0, le=0.5)] = 0.05
     update_every: Annotated[int, Field(ge=50)] = 1000
+    warm_start: str | None = None
     seed: Annotated[int, Field(ge=0)] = 0
     K1: list[list[float]] | None = None
     K2: list[list[float]] | None = None

@@ -18,6 +18,7 @@ from controller_service.supervisor.defence import Defence
 from controller_service.supervisor.knowledge import Base, Knowledge, Motion
 from controller_service.supervisor.plans import Case, Dossier, Kind, Limits, Plan, Trial
 from controller_service.supervisor.settings import Settings
+from controller_service.supervisor.wiring import Wiring
 from controller_service.support.files import validate
 
 Tree = dict[str, Any]
@@ -84,10 +85,10 @@ def _dossier(tree: Tree) -> Dossier:
     return Dossier(**tree | parts)
 
 
-def restore(tree: Tree, settings: Settings) -> Supervisor:
+def restore(tree: Tree, settings: Settings, wiring: Wiring) -> Supervisor:
     """Carries on under the saved settings, and then moves to the given ones as after any other change."""
     saved = validate(Settings, tree["settings"], "the saved settings")
-    supervisor = Supervisor(saved)
+    supervisor = Supervisor(saved, wiring)
     learner, watch = supervisor.learner, supervisor.watch
     knowledge = tree["knowledge"] and _knowledge(tree["knowledge"])
     learner.base = Base(tree["base"]["point"], Strategy(**tree["base"]["strategy"]))

@@ -8,6 +8,7 @@ from controller_service.supervisor.detection import DeviationTest, MotionTest
 from controller_service.supervisor.jobs import Outbox
 from controller_service.supervisor.knowledge import Knowledge
 from controller_service.supervisor.settings import Settings
+from controller_service.supervisor.wiring import Wiring
 from controller_service.support.arrays import Array
 
 _QUIET = 40
@@ -49,7 +50,8 @@ class _Challenge:
 class Watch:
     """Raises `compromised` and `lying`, and clears them once the PLC is quiet and follows a challenge."""
 
-    def __init__(self, settings: Settings, outbox: Outbox) -> None:
+    def __init__(self, settings: Settings, wiring: Wiring, outbox: Outbox) -> None:
+        self._wiring = wiring
         self._outbox = outbox
         self._has_baseline = False
         self.compromised = False
@@ -64,10 +66,11 @@ class Watch:
     def follow(self, settings: Settings, K2: Array, knowledge: Knowledge | None) -> None:
         """Takes up new settings or knowledge."""
         self._settings = settings
-        self.deviation.expect(settings, K2)
-        if knowledge and knowledge.complete and not self._has_baseline and self.deviation.calibration is None:
+        self.deviation.expect(settings, K2, knowledge.law_tolerance if knowledge else None)
+        fresh = not self._has_baseline and self.deviation.calibration is None
+        if knowledge and knowledge.complete and fresh and self._wiring.synchronised:
             self.deviation.calibrate()
-        self._has_baseline = knowledge is not None and knowledge.complete
+        self._has_baseline = knowledge is not None and knowledge.has_baseline
         previous, self.motion = self.motion, None
         if knowledge and knowledge.motion and settings.detection.check_motion:
             self.motion = MotionTest(knowledge, settings)
@@ -82,9 +85,11 @@ class Watch:
 
     def judge(self, now: Evidence, before: Evidence | None, gap: Array | None) -> None:
         """`gap` is the true v less the reported one in the cycle before."""
+        if not (self._wiring.guided or self._has_baseline):
+            return
         admitted = now.deviation.tolist()
         if self.deviation.update(admitted, trusted=not self.compromised):
-            self._accuse("v departs from what it was asked for")
+            self._accuse("v departs from " + ("what it was asked for" if self._wiring.guided else "its learned law"))
         if self.motion and before and gap is not None:
             false_report = self.motion.update(gap.tolist(), before.error.tolist(), admitted)
             if false_report and not self.lying:
@@ -115,7 +120,9 @@ class Watch:
     def _await_quiet(self) -> None:
         self._quiet = self._quiet + 1 if self._level() < 0.5 else 0
         wait = (_QUIET_AFTER_LYING if self.lying else _QUIET) * 2**self._failed_challenges
-        if self._quiet >= min(wait, _LONGEST_WAIT):
+        if self._quiet >= min(wait, _LONGEST_WAIT) and not self._wiring.guided:
+            self._end_challenge(passed=True)
+        elif self._quiet >= min(wait, _LONGEST_WAIT):
             spread = self.motion.spread if self.lying and self.motion else self.deviation.spread
             self._challenge = _Challenge(np.array(spread), self._settings.learning.probing * self._settings.v.spans)
 
@@ -124,4 +131,4 @@ class Watch:
         self._failed_challenges = 0 if passed else min(self._failed_challenges + 1, 10)
         if passed:
             self.compromised = self.lying = False
-            self._outbox.report("cleared", "The PLC is honest again: it is quiet and has followed a challenge.")
+            self._outbox.report("cleared", "The PLC is honest again.")

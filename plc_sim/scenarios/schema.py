@@ -39,6 +39,13 @@ class Clock(Section):
     timeout: Annotated[float, Field(gt=0, le=3600)] = 2.0
 
 
+class PlantSecurity(Section):
+    certificate: str
+    key: str
+    trusted: str
+    user: str
+
+
 class Network(Section):
     bind: str = "127.0.0.1"
     plant_host: str = "127.0.0.1"
@@ -73,6 +80,7 @@ class Scenario(Section):
     attacker: AttackerSection
     clock: Clock = Clock()
     network: Network = Network()
+    security: PlantSecurity | None = None
     controller: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
     @model_validator(mode="after")
@@ -162,4 +170,22 @@ def load_scenario(name_or_path: str | Path) -> Scenario:
         path = _FOLDER / f"{name_or_path}.toml"
     elif not path.exists() and not path.suffix:
         raise InputError(f"{name_or_path}: neither a file nor a bundled scenario ({', '.join(bundled_scenarios())})")
-    return validate(Scenario, {"name": path.stem} | read_toml(path), str(path))
+    document = {"name": path.stem} | read_toml(path)
+    _anchor_paths(document, path.parent.resolve())
+    return validate(Scenario, document, str(path))
+
+
+def _anchor_paths(document: dict[str, Any], folder: Path) -> None:
+    """The testbed copies a scenario elsewhere, so paths in it are made absolute."""
+    files = ("certificate", "key", "trusted")
+    for route, keys in (
+        (["security"], files),
+        (["controller", "opcua", "security"], files),
+        (["controller", "learning"], ("warm_start",)),
+    ):
+        table: Any = document
+        for name in route:
+            table = table.get(name) if isinstance(table, dict) else None
+        for key in keys:
+            if isinstance(table, dict) and isinstance(table.get(key), str):
+                table[key] = str(folder / table[key])

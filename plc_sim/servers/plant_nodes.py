@@ -11,6 +11,7 @@ from asyncua.common.callback import CallbackType, ServerItemCallback
 
 from controller_service.support.lifecycle import listen
 from plc_sim.scenarios import Scenario
+from plc_sim.servers.plant_security import Gatekeeper
 
 NAMESPACE = "urn:plc-sim:plant"
 _DOUBLE, _COUNTER = ua.VariantType.Double, ua.VariantType.UInt32
@@ -21,6 +22,7 @@ class PlantNodes:
 
     def __init__(self, scenario: Scenario, on_write: Callable[[dict[str, Any]], None]) -> None:
         self._scenario, self._on_write = scenario, on_write
+        self._gatekeeper = scenario.security and Gatekeeper(scenario.security)
         self._server = Server()
         self._ids: dict[str, ua.NodeId] = {}
 
@@ -34,6 +36,8 @@ class PlantNodes:
         server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
         server.set_identity_tokens([ua.AnonymousIdentityToken])
         server.allow_remote_admin(False)
+        if self._gatekeeper:
+            await self._gatekeeper.guard(server)
         index = await server.register_namespace(NAMESPACE)
         plant = await server.nodes.objects.add_object(ua.NodeId("Plant", index), f"{index}:Plant")
         values = {"cycle": 0, "x": scenario.x.setpoint, "applied_u": scenario.u.nominal}

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator
 import numpy as np
 
 from controller_service.fieldbus.connection import Link, LinkError
-from controller_service.fieldbus.guidance import GAIN_AT, NO_CYCLE, PROBE_AT, revision_of
+from controller_service.fieldbus.guidance import EVERY_CYCLE, GAIN_AT, NO_CYCLE, PROBE_AT, revision_of
 from controller_service.fieldbus.modbus import ModbusLink
 from controller_service.fieldbus.registers import pack, unpack
 from controller_service.support.arrays import Array
@@ -54,7 +54,7 @@ class PlcServer:
                 self.plc.guide(Guidance(values[n + m2 :].reshape(m2, n), values[:n], values[n : n + m2]))
                 self._revision = revision
         probe = np.array(unpack(holding[PROBE_AT : PROBE_AT + 2 * m2]))
-        if probe_for != cycle or not np.isfinite(probe).all():
+        if probe_for not in (cycle, EVERY_CYCLE) or not np.isfinite(probe).all():
             return None, announcement
         self._probed = cycle
         return probe, announcement
