@@ -8,7 +8,7 @@ const [LEFT, RIGHT, BOTTOM] = [48, 2, 17];
 const PENS = {
   value: { colour: "ink", width: 1.2, dash: [] },
   secondary: { colour: "faint", width: 1, dash: [] },
-  reconstructed: { colour: "warning-line", width: 1, dash: [] },
+  abnormal: { colour: "warning-line", width: 1, dash: [] },
   reference: { colour: "muted", width: 1.2, dash: [6, 4] },
   limit: { colour: "muted", width: 1.5, dash: [1.5, 3] },
 };

@@ -75,13 +75,14 @@ function showPlcOutputs({ x, u, v }, status, timeline) {
     // A row holds the reconstruction of the cycle before it.
     const late = column(timeline, first + 2 * count + i);
     const reconstructed = late.map((_, row) => (timeline.follows[row + 1] ? late[row + 1] : null));
-    const keys = [["value", "reported"], ["secondary", "honest vᵗ"]];
-    if (reconstructed.some((value) => value !== null)) keys.push(["reconstructed", "reconstructed"]);
+    const pen = status.false_reporting ? "abnormal" : "secondary";
+    const keys = [["value", "reported"], ["reference", "honest vᵗ"]];
+    if (reconstructed.some((value) => value !== null)) keys.push([pen, "reconstructed"]);
     chart.caption(reading(v, i, status.v[i]), keys);
     chart.show(() =>
       signalPlot(timeline, spanOf(v, i), [v.min?.[i], v.max?.[i]], [
-        { pen: "reconstructed", values: reconstructed },
-        { pen: "secondary", values: column(timeline, first + count + i) },
+        { pen, values: reconstructed },
+        { pen: "reference", values: column(timeline, first + count + i) },
         { pen: "value", values: column(timeline, first + i) },
       ]),
     );
