@@ -3,29 +3,13 @@
 import re
 from dataclasses import dataclass
 
-from controller_service.recordings.dates import looks_like_a_clock, looks_like_a_date
-from controller_service.recordings.names import Header, Names, folded, split_unit
+from controller_service.recordings.dates import MIDNIGHT, looks_like_a_clock, looks_like_a_date
+from controller_service.recordings.names import Header, Names, folded, is_time, split_unit, time_unit
 from controller_service.recordings.options import Reading, TimeUnit
 from controller_service.recordings.table import Table
 from controller_service.support.errors import InputError
 from controller_service.support.signals import MAX_INPUTS, MAX_STATES
 
-_UNIT_NAMES: dict[TimeUnit, str] = {
-    "ns": "ns nanos nanoseconds",
-    "us": "us μs usec micros microseconds",
-    "ms": "ms msec millis millitm millisecond milliseconds",
-    "s": "s sec secs second seconds sek sekunden",
-    "min": "min mins minute minutes minuten",
-    "h": "h hr hrs hour hours std stunden",
-    "d": "d day days",
-}
-_UNITS = {name: unit for unit, names in _UNIT_NAMES.items() for name in names.split()}
-_TIME = re.compile(
-    r"(?:utc|local|unix|epoch|elapsed|sample|sim|simulation|run|rel|relative|log|event|source)?"
-    r"(?:timestamp|datetime|dateandtime|date/time|time|ts|t|tstamp|epoch|elapsed|date|"
-    r"zeit|zeitstempel|uhrzeit|datum|datum/zeit|datum/uhrzeit|temps|heure|tiempo|hora|fecha|tempo|tijd|tid)"
-    rf"(?:utc|local)?/?(?P<unit>{'|'.join(_UNITS)})?"
-)
 _ELAPSED = {"seconds", "secs", "sec", "minutes", "hours", "millis", "ms", "milliseconds"}
 _COUNTERS = {"cycle", "k", "sample", "step", "index", "scan"}
 _QUALITY = re.compile(r"(.*?)[.:/-]?(?:quality|status)")
@@ -85,8 +69,14 @@ def _kind(table: Table, column: int) -> tuple[bool, bool]:
     return dates, clocks
 
 
+def _advances(table: Table, column: int) -> bool:
+    """A counter does; the step of a recipe does not."""
+    cells = _sample(table, column)
+    return len(set(filter(str.isdecimal, cells))) > len(cells) / 2
+
+
 def _find_time(table: Table, free: dict[int, str]) -> list[int]:
-    named = [column for column, key in free.items() if _TIME.fullmatch(key)]
+    named = [column for column, key in free.items() if is_time(key)]
     # T and Ts are as often temperatures.
     sure = [column for column in named if not re.match(r"T[A-Za-z]?\b", table.header.names[column])]
     kinds = {column: _kind(table, column) for column in sorted({*named, *list(free)[:4]})}
@@ -94,10 +84,12 @@ def _find_time(table: Table, free: dict[int, str]) -> list[int]:
         sorted((column for column in kinds if kinds[column] == kind), key=lambda column: column not in named)
         for kind in ((True, True), (True, False), (False, True))
     )
+    # A spreadsheet writes a date alone as its midnight.
+    midnights = [column for column in stamps if all(map(MIDNIGHT.search, _sample(table, column)))]
+    if clocks and (dates or midnights) and stamps == midnights:
+        return [[*dates, *midnights][0], clocks[0]]
     if len(stamps) > 1 and stamps[1] not in named and stamps[0] in named:
         return stamps[:1]
-    if dates and clocks and not stamps:
-        return [dates[0], clocks[0]]
     numeric = [column for column in sure if column not in dates]
     elapsed = [column for column, key in free.items() if key in _ELAPSED]
     first = [column for column in named if column == min(free)]
@@ -117,11 +109,7 @@ def _find_time(table: Table, free: dict[int, str]) -> list[int]:
 
 def _unit(table: Table, column: int) -> TimeUnit | None:
     """From the column's name, or from a row of units under it."""
-    name, unit = split_unit(table.header.names[column])
-    in_name = _TIME.fullmatch(folded(name))
-    below = [cell.strip("()[]") for cell in _sample(table, column)[:3]]
-    spellings = [unit, (in_name and in_name["unit"]) or "", name, *below]
-    return next((_UNITS[key] for key in map(folded, spellings) if key in _UNITS), None)
+    return next(filter(None, map(time_unit, [table.header.names[column], *_sample(table, column)[:3]])), None)
 
 
 def find_layout(table: Table, reading: Reading) -> Layout:
@@ -136,7 +124,10 @@ def find_layout(table: Table, reading: Reading) -> Layout:
     compromised, counter = first({"compromised"}), None
     if reading.time is None:
         time = _find_time(table, free)
-        counter = first({"cycle"}) if compromised is not None else None if time else first(_COUNTERS)
+        if compromised is not None:
+            counter = first({"cycle"})
+        elif not time:
+            counter = next((c for c, key in free.items() if key in _COUNTERS and _advances(table, c)), None)
     elif reading.time.strip().lower() == "none":
         time = []
     else:

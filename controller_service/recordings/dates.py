@@ -12,6 +12,8 @@ from controller_service.recordings.options import DateOrder, TimeUnit
 from controller_service.support.arrays import Array
 from controller_service.support.errors import InputError
 
+MIDNIGHT = re.compile(r"[ T](?:00?:00(?::00(?:\.0+)?)?|12:00(?::00)? AM)\s*$")
+
 _DAY = 86400
 _MONTH_NAMES = (
     "jan ene gen|feb fév fev|mar mär mrz|apr avr abr|may mai mag mei|jun juin giu|"
@@ -22,7 +24,7 @@ _MONTHS = {name: month for month, names in enumerate(_MONTH_NAMES.split("|"), 1)
 _SUMMER = {"CEST", "MESZ", "EEST", "WEST", "BST", "EDT", "CDT", "MDT", "PDT", "ADT", "AEDT", "ACDT", "NZDT"}
 _CLOCK = re.compile(
     r"(?<![\d:])(\d{1,6}):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?(?:\s*([AaPp])\.?\s?[Mm]\.?)?"
-    r"\s*(\(?[A-Za-z]{1,5}\)?)?\s*(?:([-+])(\d\d?):?(\d\d)?)?(?:\s*[A-Z]{3,4}|\[[\w/]+\])?$"
+    r"\s*(\(?[A-Za-z]{1,5}\)?)?\s*(?:([-+])(\d\d?):?(\d\d)?)?(?:\s*[A-Z]{3,4}|\s*\[?[A-Z]\w+/[\w/]+\]?)?(?: (\d{4}))?$"
 )
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T_ -]?(\d\d)(\d\d)(\d\d(?:\.\d+)?Z?)")
 _DOTTED = re.compile(r"(\S{8,10}[ T_-]\d\d?)[.-](\d\d)[.-](\d\d(?:[.,]\d+)?)")
@@ -73,8 +75,8 @@ def _take_apart(cell: str) -> tuple[str, float, int]:
             return cell, 0.0 if cell else math.nan, 0
     if not (clock := _CLOCK.search(cell)):
         return "", math.nan, 0
-    hours, minutes, seconds, fraction, half, zone, sign, zone_hours, zone_minutes = clock.groups()
-    day, hour = cell[: clock.start()].rstrip(" T_-"), int(hours)
+    hours, minutes, seconds, fraction, half, zone, sign, zone_hours, zone_minutes, year = clock.groups()
+    day, hour = cell[: clock.start()].rstrip(" T_-") + (f" {year}" if year else ""), int(hours)
     if int(minutes) > 59 or int(seconds or 0) > 60 or (day and hour > 24):
         return "", math.nan, 0
     part = float(f"0.{fraction}") if fraction else 0.0

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from controller_service.learning.samples import Samples
 from controller_service.recordings import timeline
 from controller_service.recordings.columns import Layout, find_layout, label
-from controller_service.recordings.dates import read_dates
+from controller_service.recordings.dates import MIDNIGHT, read_dates
 from controller_service.recordings.glitches import find_glitches, stand_ins
 from controller_service.recordings.names import Names
-from controller_service.recordings.numbers import read_numbers
+from controller_service.recordings.numbers import bad_quality, read_numbers
 from controller_service.recordings.options import Reading, TimeUnit
 from controller_service.recordings.table import Cells, Table, read_lines
 from controller_service.recordings.timeline import Rows
@@ -21,6 +21,8 @@ from controller_service.support.arrays import Array
 from controller_service.support.errors import InputError
 
 _SECONDS: dict[TimeUnit, float] = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86400}
+_JITTER, _ODD = 0.01, 0.05
+"""The shares of a period by which many steps, and a single step, may differ from it."""
 _NOT_SET = {"", "0", "0.0", "0,0", "0.00", "0,00", "false", "no", "falsch", "faux"}
 
 
@@ -80,19 +82,6 @@ def _in_seconds(numbers: Array, unit: TimeUnit | None, name: str) -> Array:
     )
 
 
-def _bad_quality(cells: list[str]) -> NDArray[np.bool_]:
-    words = {cell: cell.strip().lower() for cell in set(cells)}
-    # 192 is "good" in classic OPC. Other systems' numbers cannot be read without knowing the system.
-    classic = "192" in words.values()
-    bad = {
-        cell
-        for cell, word in words.items()
-        if word.startswith(("bad", "uncertain", "questionable", "invalid"))
-        or (classic and word.isdecimal() and len(word) < 4 and int(word) < 192)
-    }
-    return np.fromiter((cell in bad for cell in cells), bool, len(cells))
-
-
 class _Reader:
     def __init__(self, path: Path, reading: Reading) -> None:
         self.reading, self.counts, self.warnings = reading, Counts(), list[str]()
@@ -132,7 +121,9 @@ class _Reader:
         texts = self.cells.columns[layout.time[0]]
         if len(layout.time) == 2:
             pairs = zip(texts, self.cells.columns[layout.time[1]], strict=True)
-            texts = [f"{day.strip()} {clock.strip()}" if clock.strip() else "" for day, clock in pairs]
+            texts = [
+                f"{MIDNIGHT.sub('', day).strip()} {clock.strip()}" if clock.strip() else "" for day, clock in pairs
+            ]
         seconds = read_dates(texts, name, self.cells.lines, self.reading.date_order, layout.time_unit)
         if layout.milliseconds is not None and not np.nansum(seconds % 1):
             extra = self._integers(layout.milliseconds)
@@ -144,7 +135,7 @@ class _Reader:
         layout, counts = self.layout, self.counts
         values = np.column_stack([self.numbers[column] for column in layout.signals])
         for column, owners in layout.quality.items():
-            values[np.flatnonzero(_bad_quality(self.cells.columns[column]))[:, None], owners] = np.nan
+            values[np.flatnonzero(bad_quality(self.cells.columns[column]))[:, None], owners] = np.nan
         for signal, column in zip(values.T, layout.signals, strict=True):
             signal[np.isin(signal, self.reading.missing) | ~is_row] = np.nan
             signal[stand_ins(signal)] = np.nan
@@ -242,9 +233,10 @@ class _Reader:
             rows, joined = self._only(~glitches, rows, joined)
         values, resampled = rows.values, False
         if timed and period:
-            odd = joined & timeline.uneven(np.diff(rows.time), period)
+            off = np.where(joined, np.abs(np.diff(rows.time) / period - 1), 0.0)
+            odd = off > _ODD
             # Interpolation blurs every row, which is too high a price for a few odd steps.
-            resampled = bool(odd.sum() > 0.01 * joined.sum() or (odd.any() and self.reading.max_gap))
+            resampled = bool((off > _JITTER).sum() > 0.01 * joined.sum() or (odd.any() and self.reading.max_gap))
             if resampled:
                 values, joined = timeline.resample(rows, joined, n, period)
             else:

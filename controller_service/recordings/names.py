@@ -1,25 +1,42 @@
 """Finds a column by name, however it is spelled."""
 
+import contextlib
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
+from controller_service.recordings.options import TimeUnit
 from controller_service.support.errors import InputError
 
 Names: TypeAlias = tuple[list[str], list[str], list[str]]
 """The states, the leader's inputs and the PLC's outputs."""
 
 _UNIT = re.compile(r"\s*(?:\(([^()]*)\)|\[([^\[\]]*)\]|(?:\s/|,|\sin)\s+(\S+))$")
+_UNIT_NAMES: dict[TimeUnit, str] = {
+    "ns": "ns nanos nanoseconds",
+    "us": "us μs usec micros microseconds",
+    "ms": "ms msec millis millitm millisecond milliseconds",
+    "s": "s sec secs second seconds sek sekunden",
+    "min": "min mins minute minutes minuten",
+    "h": "h hr hrs hour hours std stunden",
+    "d": "d day days",
+}
+_UNITS = {name: unit for unit, names in _UNIT_NAMES.items() for name in names.split()}
+_TIME = re.compile(
+    r"(?:utc|local|unix|epoch|elapsed|sample|sim|simulation|run|rel|relative|log|event|source)?"
+    r"(?:timestamp|datetime|dateandtime|date/time|timestring|time|ts|t|tstamp|epoch|elapsed|date|"
+    r"zeit|zeitstempel|uhrzeit|datum|datum/zeit|datum/uhrzeit|temps|heure|tiempo|hora|fecha|tempo|tijd|tid)"
+    rf"(?:utc|local)?/?(?P<unit>{'|'.join(_UNITS)})?"
+)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
-
-
-class NoSuchColumn(InputError):
-    pass
 
 
 def tidy(name: str) -> str:
     """Without padding, and without the apostrophe that keeps a spreadsheet from running it."""
+    # In an ASCII locale, the command line's other characters arrive as escaped bytes.
+    with contextlib.suppress(UnicodeError):
+        name = name.encode(errors="surrogateescape").decode()
     name = " ".join(unicodedata.normalize("NFC", name).translate(_INVISIBLE).split())
     return re.sub(r"^'\s*(?=[=+\-@])", "", name)
 
@@ -30,7 +47,7 @@ def folded(name: str) -> str:
 
 def split_unit(name: str) -> tuple[str, str]:
     """("Flow", "l/s") from "Flow (l/s)", "Flow [l/s]", "Flow / l/s" or "Flow, l/s"."""
-    found = _UNIT.search(name := tidy(name))
+    found = _UNIT.search(name := unicodedata.normalize("NFKC", tidy(name)))
     if not found or not found.start():
         return name, ""
     return name[: found.start()], next(unit for unit in found.groups() if unit is not None)
@@ -38,6 +55,19 @@ def split_unit(name: str) -> tuple[str, str]:
 
 def _bare(name: str) -> str:
     return folded(split_unit(name)[0])
+
+
+def is_time(key: str) -> bool:
+    """Whether a folded name is one that time columns have."""
+    return bool(_TIME.fullmatch(key))
+
+
+def time_unit(name: str) -> TimeUnit | None:
+    """From "Time (ms)", "time_ms" or "ms"."""
+    name, unit = split_unit(name)
+    in_name = _TIME.fullmatch(folded(name))
+    spellings = [unit, (in_name and in_name["unit"]) or "", name.strip("()[]")]
+    return next((_UNITS[key] for key in map(folded, spellings) if key in _UNITS), None)
 
 
 class Header:
@@ -68,7 +98,7 @@ class Header:
         if not found:
             shown = ", ".join(repr(name[:60]) for name in self.names[:30] if name)
             more = ", ..." if len(self.names) > 30 else ""
-            raise NoSuchColumn(f"no column is named {name.strip()!r}; there are {shown}{more}")
+            raise InputError(f"no column is named {name.strip()!r}; there are {shown}{more}")
         if len(found) > 1:
             choices = " and ".join(f"#{column + 1} {self.names[column]!r}" for column in found[:5])
             raise InputError(f"{name.strip()!r} is ambiguous: it matches {choices}; give the whole name or its #number")

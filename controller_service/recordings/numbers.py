@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -36,7 +37,7 @@ class _Column:
         self.hundreds = False
         units: Counter[str | None] = Counter()
         for row in range(0, len(cells), 1 + 2 * (len(cells) // (2 * _SAMPLE))):
-            if not (found := _CELL.fullmatch(cells[row].strip())):
+            if not (found := _CELL.fullmatch(unicodedata.normalize("NFKC", cells[row]).strip())):
                 continue
             units[found["unit"]] += 1
             digits = found["digits"]
@@ -57,7 +58,7 @@ class _Column:
 
 
 def _number(cell: str, mark: Decimal, unit: str | None) -> float:
-    if not (found := _CELL.fullmatch(cell := cell.strip())):
+    if not (found := _CELL.fullmatch(cell := unicodedata.normalize("NFKC", cell).strip())):
         return _SWITCH.get(cell.lower(), math.nan)
     digits = _GROUPING.sub("", found["digits"])
     if found["unit"] not in (None, unit) or not _FORMS[mark].fullmatch(digits):
@@ -116,3 +117,16 @@ def read_numbers(
             )
         numbers.append(_convert(cells, mark, survey.unit))
     return numbers
+
+
+def bad_quality(cells: list[str]) -> NDArray[np.bool_]:
+    words = {cell: cell.strip().lower() for cell in set(cells)}
+    # 192 is "good" in classic OPC. Other systems' numbers cannot be read without knowing the system.
+    classic = "192" in words.values()
+    bad = {
+        cell
+        for cell, word in words.items()
+        if word.startswith(("bad", "uncertain", "questionable", "invalid"))
+        or (classic and word.isdecimal() and len(word) < 4 and int(word) < 192)
+    }
+    return np.fromiter((cell in bad for cell in cells), bool, len(cells))

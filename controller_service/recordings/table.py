@@ -1,18 +1,21 @@
 """From a file to cells: the encoding, the delimiter, the header and the rows under it."""
 
+import contextlib
 import csv
 import re
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from controller_service.recordings.dates import looks_like_a_clock
 from controller_service.recordings.names import Header, folded
+from controller_service.recordings.narrow import value_column, widen
 from controller_service.support.errors import InputError
 from controller_service.support.files import decode_text
 
@@ -20,6 +23,7 @@ MAX_BYTES = 2**30
 MAX_ROWS = 10_000_000
 MAX_TITLE_LINES = 1000
 
+_MOST_TAGS = 100_000
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _NUMBER = re.compile(r"\s*[-+−(]?[.,]?\d[\d.,' \xa0\u202f]*(?:[eE][-+]?\d+)?\)?\s*[^\d;|\t]{0,8}")
 _SUMMARY = re.compile(r"\W*(total|sum|summe|average|avg|mean|median|min|minimum|max|maximum|count|std\w*)\b", re.I)
@@ -39,6 +43,22 @@ class Cells:
     ragged: NDArray[np.bool_]
 
 
+def _mended(data: bytes) -> bytes:
+    """A few damaged bytes spoil their cells, and not the file."""
+    if data[:200].count(0) > 10:
+        return data
+    # A logger that lost power leaves zeros.
+    data = data.rstrip(b"\0")
+    if data.count(0) < len(data) / 1000:
+        data = data.replace(b"\0", b"?")
+    if not data.isascii() and 0 not in data:
+        text = data.decode(errors="replace")
+        damaged, foreign = text.count("\ufffd"), len(text) - len(text.encode("ascii", "ignore"))
+        if 0 < damaged <= foreign / 2:
+            return text.encode()
+    return data
+
+
 def read_lines(path: Path, encoding: str | None) -> list[str]:
     try:
         with path.open("rb") as file:
@@ -52,11 +72,8 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
     for mark, kind in _CONTAINERS.items():
         if data.startswith(mark):
             raise InputError(f"is {kind}, not text; save it as CSV")
-    # A logger that lost power leaves zeros at the end of its file.
-    if data.endswith(bytes(4)) and not data.startswith(b"\xff\xfe") and 0 not in data[:200]:
-        data = data.rstrip(b"\0")
     try:
-        text = decode_text(data.decode(encoding).encode() if encoding else bytes(data), "")
+        text = decode_text(data.decode(encoding).encode() if encoding else _mended(bytes(data)), "")
     except LookupError:
         raise InputError(f"--encoding: {encoding!r} is not a known encoding") from None
     except (UnicodeError, InputError):
@@ -108,11 +125,22 @@ def _is_position(name: str) -> bool:
     return bool(re.fullmatch(r"\s*#[0-9]{1,6}\s*", name))
 
 
+def _wanted_tags(present: list[str], groups: list[str]) -> list[str]:
+    """Empty where this is not the column of tags."""
+    header = Header(present)
+    names = [name for group in groups for name in header.split(group) if not _is_position(name)]
+    if not any(map(header.matches, names)):
+        return []
+    return list(dict.fromkeys(present[header.find(name)] for name in names))
+
+
 class Table:
     """The rows under the header that has the names in `groups`."""
 
     def __init__(self, lines: list[str], groups: list[str]) -> None:
         self._lines = lines
+        if wide := self._widened(groups):
+            self._lines = lines = wide
         declared = re.match(r'\s*"?sep=(.)', lines[0], re.I)
         top = "".join(lines[: MAX_TITLE_LINES + 100])
         delimiters = [declared[1]] if declared and declared[1] not in '"' else [d for d in _DELIMITERS if d in top]
@@ -126,6 +154,28 @@ class Table:
         self.header_line, cells = rows[index] if index >= 0 else (0, [""] * max(len(row) for _, row in rows))
         self.header = Header(cells)
         self.first_rows = [row for _, row in rows[index + 1 : index + 41]]
+
+    def _widened(self, groups: list[str]) -> list[str] | None:
+        """The lines with a column per tag, where the file has a row per tag."""
+        for delimiter in _DELIMITERS[:-1]:
+            top = _top_rows(self._lines[:50], delimiter)
+            for (line, header), (_, example) in pairwise(top):
+                if (value := value_column(header)) is None or len(example) <= value:
+                    continue
+                if Header(header).matches(groups[0].split(",")[0]):
+                    return None
+                for column, cell in enumerate(example):
+                    if column == value or looks_like_a_clock(cell) or not any(map(str.isalpha, cell)):
+                        continue
+                    with contextlib.suppress(csv.Error):
+                        cells = (row[column].strip() for _, row in self._rows(line, delimiter) if column < len(row))
+                        if tags := _wanted_tags(list(islice(dict.fromkeys(cells), _MOST_TAGS)), groups):
+                            return widen(header, example, self._rows(line, delimiter), column, tags)
+        return None
+
+    def _rows(self, after: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+        reader = _split(islice(self._lines, after, None), delimiter)
+        return ((after + reader.line_num, row) for row in reader)
 
     @staticmethod
     def _by_position(tops: dict[str, list[tuple[int, list[str]]]], columns: list[int]) -> tuple[str, int]:
@@ -149,7 +199,7 @@ class Table:
         share, index = found[delimiter]
         rows, wanted = tops[delimiter], set(map(folded, names))
         if share and sum(not wanted.isdisjoint(map(folded, row)) for _, row in rows[:200]) > 10:
-            raise InputError("has a row per tag and time; export it with a column per tag")
+            raise InputError("has a row per tag, but no column named Value; export it with a column per tag")
         if share:
             return delimiter, index
         # No name was found. The likeliest header lets the error list what there is.
@@ -196,9 +246,8 @@ class Table:
         if len(lines) > MAX_ROWS:
             raise InputError(f"has more than the limit of {MAX_ROWS:,} rows")
         counts = np.array(widths)
-        ragged = (counts > width) | (
-            counts < min(np.median(counts), len(np.trim_zeros(list(map(len, header.names)), "b")) or width)
-        )
+        named = max((column + 1 for column, name in enumerate(header.names) if name), default=width)
+        ragged = (counts > width) | (counts < min(np.median(counts), named))
         if (counts > width).mean() > 0.5:
             row_number = int((counts > width).argmax())
             raise InputError(

@@ -9,9 +9,6 @@ from numpy.typing import NDArray
 from controller_service.support.arrays import Array
 from controller_service.support.errors import InputError
 
-_EVEN = 0.02
-"""The share of a period by which a step may differ and still be taken as it is."""
-
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -97,10 +94,6 @@ def usual_step(steps: Array) -> float:
     doubt = 0.0 if step == median else min(0.02, 3 * float(steps.std()) / step / len(steps) ** 0.5)
     tidy = (float(f"{step:.{digits}g}") for digits in (1, 2, 3))
     return next(number for number in tidy if abs(number / step - 1) <= max(0.005, doubt) + 1e-9)
-
-
-def uneven(steps: Array, period: float) -> NDArray[np.bool_]:
-    return np.abs(steps / period - 1) > _EVEN
 
 
 def resample(rows: Rows, joined: NDArray[np.bool_], n: int, period: float) -> tuple[Array, NDArray[np.bool_]]:

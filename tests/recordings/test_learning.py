@@ -1,0 +1,92 @@
+"""The strategy, the fit and the warnings, against a known plant and two real ones."""
+
+import json
+
+import numpy as np
+import pytest
+
+from controller_service.recordings.log import read_log
+from controller_service.recordings.options import Reading
+from controller_service.support.errors import InputError
+from tests.helpers import SHARED, assert_refused, command
+from tests.recordings.logs import COLUMNS, POINT, A, B, gain, learn, lines, optimum, read, simulate, write
+
+RECORDINGS = SHARED / "recordings"
+
+
+def test_command_prints_the_optimum_in_plant_units(tmp_path):
+    values = simulate()
+    result = command("controller-service", "learn", write(tmp_path, lines(values)), *COLUMNS, "--json")
+    document = json.loads(result.stdout)
+    np.testing.assert_allclose(document["K1"] + document["K2"], optimum(np.ptp(values[:-1], axis=0) ** -2), rtol=1e-5)
+    assert [document[key] for key in ("version", "M", "F", "L", "C", "warnings")] == [1, [[0]], [], [], [], []]
+    x, u, v = (np.array(document["operating_point"][key]) for key in "xuv")
+    np.testing.assert_allclose((np.eye(2) - A) @ (x - POINT[:2]), B @ (np.append(u, v) - POINT[2:]), atol=1e-6)
+    for horizon in document["fit"]["horizons"]:
+        held, ahead = values[-50:, :2], horizon["steps"]
+        np.testing.assert_allclose(horizon["no_change_rmse"], np.sqrt(((held[ahead:] - held[:-ahead]) ** 2).mean(0)))
+        assert max(horizon["rmse"]) < 1e-6
+
+
+def test_command_prints_for_people_and_refuses_bad_input(tmp_path):
+    log = write(tmp_path, lines(simulate()))
+    assert "199 transitions, 10 s apart" in command("controller-service", "learn", log, *COLUMNS).stdout
+    assert_refused(command("controller-service", "learn", log, *COLUMNS, "--save", log), "overwrite")
+
+
+@pytest.mark.parametrize("estimator", ["projected", "quadratic"])
+def test_spans_weights_and_gamma(tmp_path, estimator):
+    options = {"spans": ["temp=2", "Level=50", "Pump=4"], "weights": ["Valve=0.3"], "gamma": 0.8}
+    lesson = learn(read(tmp_path, lines(simulate())), estimator=estimator, **options)
+    np.testing.assert_allclose(gain(lesson), optimum([1 / 4, 1 / 2500, 0.3, 1 / 16], 0.8), rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_is_not_taken_for_a_hidden_state(tmp_path, seed):
+    lesson = learn(read(tmp_path, lines(simulate(3000, seed, noise=0.05, sensor=0.1))))
+    assert (lesson.full_state, lesson.warnings) == (True, [])
+    np.testing.assert_allclose(gain(lesson).diagonal(), optimum(lesson.weights).diagonal(), rtol=0.1)
+
+
+def test_an_unmeasured_lag_is_warned_about(tmp_path):
+    plant = np.block([[A, B[:, :1]], [np.array([[0, 0, 0.7]])]]), np.array([[0, 0], [0, 2.0], [0.3, 0]])
+    lesson = learn(read(tmp_path, lines(simulate(500, noise=0.02, plant=plant))))
+    assert lesson.full_state is False
+    assert any("not a full state" in warning and "Temp" in warning for warning in lesson.warnings)
+
+
+def test_an_unexcited_input_is_named(tmp_path):
+    values = simulate(noise=0.05)
+    values[:, 3] = 7
+    with pytest.raises(InputError, match="Pump never changes"):
+        learn(read(tmp_path, lines(values)))
+    values[:, 3] = 0.3 * values[:, 0]
+    with pytest.raises(InputError, match="Pump only follows"):
+        learn(read(tmp_path, lines(values)))
+    values = simulate(noise=0.05, plant=(A, B * [1, 0]))
+    assert "Pump is not excited enough" in learn(read(tmp_path, lines(values))).warnings[0]
+
+
+def test_an_unstable_gain_is_refused(tmp_path):
+    recording = read(tmp_path, lines(simulate(plant=(np.diag([1.02, 0.8]), B))))
+    with pytest.raises(InputError, match=r"unstable.*--gamma"):
+        learn(recording, gamma=0.3)
+
+
+@pytest.mark.parametrize("pair", ["Temp", "Temp=0", "Temp=nan", "Flow=1"])
+def test_a_bad_span_is_refused(tmp_path, pair):
+    with pytest.raises(InputError, match="--span"):
+        learn(read(tmp_path, lines(simulate())), spans=[pair])
+
+
+@pytest.mark.skipif(not RECORDINGS.is_dir(), reason="the public recordings are not beside the checkout")
+@pytest.mark.parametrize(
+    ("name", "state", "heater", "glitches"),
+    [("tclab_kuntz_prbs.csv", "T", "Q", 1), ("tclab_steps_1s.txt", "Temperature ", "Heater ", 0)],
+)
+def test_public_recording(name, state, heater, glitches):
+    recording = read_log(RECORDINGS / name, Reading(states=f"{state}1,{state}2", leader=f"{heater}1", plc=f"{heater}2"))
+    lesson = learn(recording)
+    assert (recording.period, recording.counts.glitches, lesson.full_state) == (1, glitches, False)
+    assert [bool((horizon.rmse < horizon.no_change).all()) for horizon in lesson.held_out.horizons] == [True] * 3
+    assert (gain(lesson).diagonal() > 0).all()
