@@ -58,7 +58,7 @@ class Field:
         deadline = time.monotonic() + (_STARTUP_SECONDS if self._lockstep else 1.0)
         while (self.plant.problem or self.plc.problem) and time.monotonic() < deadline:  # noqa: ASYNC110
             await asyncio.sleep(0.01)
-        self._edge = time.monotonic()
+        self._edge = time.monotonic() - self._loop.period
 
     async def observe(self) -> Observation:
         """The next cycle, or the reason why it did not come."""

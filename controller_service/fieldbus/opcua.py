@@ -117,7 +117,9 @@ class PlantLink(Link):
         try:
             async with asyncio.timeout(self._timeout):
                 reply = await request
-        except TimeoutError:
+        except (TimeoutError, asyncio.CancelledError):
+            # A reply that comes just as time runs out makes asyncua raise its own kind of CancelledError.
+            raise_if_cancelled()
             if time.monotonic() - self._heard_at > _SILENCE_SECONDS:
                 raise self.drop("no reply") from None
             raise LinkError(f"{self.name}: no reply within {self._timeout:g} s") from None

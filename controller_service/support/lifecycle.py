@@ -77,6 +77,9 @@ async def run_apart(work: Coroutine[Any, Any, None]) -> None:
         await asyncio.wait([task])
     except asyncio.CancelledError:
         this.uncancel()
+    else:
+        if task.cancelled():
+            raise RuntimeError("the main task was cancelled, though nobody asked it to stop")
     await stop_task(task)
 
 
