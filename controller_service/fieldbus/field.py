@@ -22,8 +22,10 @@ _STARTUP_SECONDS = 30.0
 class Timing:
     """Seconds and counts, for those who watch."""
 
+    began: float = 0.0
+    """When the x that turned out to be new was asked for."""
     latency: float = 0.0
-    """From asking for the x that turned out to be new, to u being written."""
+    """From then until u was written."""
     lateness: float = 0.0
     """How long after it was due the loop woke."""
     overruns: int = 0
@@ -168,6 +170,7 @@ class Field:
 
     async def act(self, observation: Observation, command: Command, limits: tuple[Array, Array]) -> None:
         """In lockstep u ends the cycle, so the PLC is guided first. In real time u is the more urgent."""
+        self.timing.began = self._read_at
         if self._loop.watch_only:
             self.timing.latency = time.monotonic() - self._read_at
             return
