@@ -93,7 +93,10 @@ def _doubts_about_fit(states: list[str], held_out: HeldOut | None, hidden: Array
         doubts.append("the fit is unchecked: the log is too short, or too little of it is excited, to hold rows out")
     for horizon in held_out.horizons if held_out else []:
         if worse := [name for name, bad in zip(states, horizon.rmse >= horizon.no_change, strict=True) if bad]:
-            doubts.append(f"the {horizon.steps}-step prediction of {', '.join(worse)} is no better than 'no change'")
+            # Run on recorded inputs, even the true plant gathers the noise that the feedback took out.
+            note = "; that is usual in a log taken under feedback" if horizon.steps > 1 else ""
+            listed = ", ".join(worse)
+            doubts.append(f"the {horizon.steps}-step prediction of {listed} is no better than 'no change'{note}")
     if hidden is None:
         doubts.append("there are too few consecutive rows to check that the state is complete")
     elif hidden.max() > _HIDDEN:
@@ -121,8 +124,12 @@ def learn_from(
     weight = _with_overrides(1 / span**2, "--weight", weights, names)
     Q, Ru, Rv = map(np.diag, np.split(weight, [n, n + m1]))
     point = _operating_point(predictor, samples)
+    deviations, cost = samples.about(point), Cost(Q, Ru, Rv)
     try:
-        team = learn_team_with(predictor, samples.about(point), Cost(Q, Ru, Rv), gamma, estimator)
+        team = learn_team_with(predictor, deviations, cost, gamma, estimator)
+        projected = (
+            team if estimator == "projected" else learn_team_with(predictor, deviations, cost, gamma, "projected")
+        )
     except InputError as error:
         raise _renamed(error, samples, names) from None
     K = np.vstack([team.K1, team.K2])
@@ -130,8 +137,11 @@ def learn_from(
     doubts = _doubts_about_gain(names, samples, predictor, K)
     if radius >= 1:
         advice = "raise --gamma or the states' weights" if estimator == "projected" else "try --estimator projected"
-        causes = "".join(f"; {doubt}" for doubt in doubts[:-1])
+        causes = "".join(f"; {doubt}" for doubt in doubts if "excited" in doubt)
         raise InputError(f"the learned gain is unstable (spectral radius {radius:.4f}): {advice}{causes}")
+    reference, unit = np.vstack([projected.K1, projected.K2]), ranges[:n] / ranges[n:, None]
+    if np.linalg.norm((K - reference) * unit) > 0.25 * np.linalg.norm(reference * unit):
+        doubts.append("the quadratic estimator's gain is far from the projected one's: the log is too noisy for it")
     if not team.report.converged:
         doubts.append("the Q-function had not settled when the iteration stopped; lower --gamma")
     held_out, hidden = held_out_fit(recording), explained_by_the_past(recording, predictor)

@@ -90,3 +90,8 @@ def test_public_recording(name, state, heater, glitches):
     assert (recording.period, recording.counts.glitches, lesson.full_state) == (1, glitches, False)
     assert [bool((horizon.rmse < horizon.no_change).all()) for horizon in lesson.held_out.horizons] == [True] * 3
     assert (gain(lesson).diagonal() > 0).all()
+
+
+def test_the_quadratic_estimator_is_doubted_on_a_noisy_log(tmp_path):
+    lesson = learn(read(tmp_path, lines(simulate(1000, sensor=0.5))), estimator="quadratic")
+    assert any("too noisy" in warning for warning in lesson.warnings)
