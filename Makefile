@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 SCENARIO ?= quadruple_tank
 
-.PHONY: demo up test lint
+.PHONY: demo up test lint bench
 
 demo: $(VENV)/.run
 	@$(BIN)/plc-sim demo $(SCENARIO)
@@ -14,6 +14,9 @@ up: $(VENV)/.run
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadscope -q
+
+bench: $(VENV)/.test
+	@$(BIN)/python -m measurements.speed
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -27,7 +30,10 @@ $(VENV)/.run: pyproject.toml constraints.txt
 	@$(INSTALL) --editable .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.run
+$(VENV)/.test $(VENV)/.bench: $(VENV)/.test
+	@$(BIN)/python -m measurements.speed
+
+lint: $(VENV)/.%: $(VENV)/.run
 	@$(INSTALL) --editable '.[$*]'
 	@touch $@
 

@@ -1,7 +1,10 @@
 """Puts the control loop, its records and its API together."""
 
 import asyncio
+import contextlib
 import logging
+import sys
+from collections.abc import AsyncIterator
 from pathlib import Path
 
 from controller_service.api.app import create_app
@@ -14,9 +17,22 @@ from controller_service.support.web import serving, token_from_environment
 
 log = logging.getLogger(__name__)
 
+_SWITCH_SECONDS = 0.0002
+"""How long the loop may have to wait for a thread that reads or writes the history; Python's default is 5 ms."""
 
-async def serve(config: Config, beside: Path) -> None:
-    """Runs until cancelled. Relative paths in the configuration start from the folder `beside`."""
+
+def _start_warm(config: Config, beside: Path, records: Records) -> None:
+    """Saved state is newer than any recording, so that comes first."""
+    learner = records.supervisor.learner
+    if config.learning.warm_start and learner.store.total == 0:
+        period = None if config.loop.clock == "lockstep" else config.loop.period
+        names = config.x.names, config.u.names, config.v.names
+        learner.start_warm(load_warm_start(beside / config.learning.warm_start, names, period))
+
+
+@contextlib.asynccontextmanager
+async def assembled(config: Config, beside: Path) -> AsyncIterator[ControlLoop]:
+    """The loop, ready to run. Relative paths in the configuration start from the folder `beside`."""
     with listen(config.api.host, config.api.port, "the controller's HTTP API") as listener:
         token, event_loop = token_from_environment("CONTROLLER_TOKEN"), asyncio.get_running_loop()
         records = Records(config, beside / config.history.directory)
@@ -26,18 +42,20 @@ async def serve(config: Config, beside: Path) -> None:
 
         records.historian.notify = notify
         async with records.opened():
-            if config.learning.warm_start and records.supervisor.learner.store.total == 0:
-                period = None if config.loop.clock == "lockstep" else config.loop.period
-                names = config.x.names, config.u.names, config.v.names
-                records.supervisor.learner.start_warm(
-                    load_warm_start(beside / config.learning.warm_start, names, period)
-                )
+            _start_warm(config, beside, records)
             loop = ControlLoop(config, records.supervisor, beside)
             loop.on_event.append(records.note_event)
             loop.on_cycle.append(records.note_cycle)
-            loop.report("start", f"Started; the dashboard is at http://{config.api.host}:{config.api.port}/.")
+            loop.report("start", f"Started; the dashboard and the API are on port {config.api.port}.")
             await records.stored()
             async with serving(create_app(loop, records, token), listener), loop.connected():
                 freeze_heap()
-                await run_apart(loop.run())
+                sys.setswitchinterval(_SWITCH_SECONDS)
+                yield loop
+
+
+async def serve(config: Config, beside: Path) -> None:
+    """Runs until cancelled."""
+    async with assembled(config, beside) as loop:
+        await run_apart(loop.run())
     log.info("Stopped.")

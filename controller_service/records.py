@@ -56,7 +56,7 @@ class Records:
 
     @contextlib.asynccontextmanager
     async def opened(self) -> AsyncIterator[Self]:
-        with claimed(self._folder):
+        with claimed(self._folder, "history.directory"):
             self._resume()
             with self.historian.running():
                 try:

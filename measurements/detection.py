@@ -47,7 +47,7 @@ def small_attack(scenario: Scenario, attack: str) -> dict[str, float]:
 
     def cost(distance: float, attacked: bool = True) -> float:
         run = Experiment(scenario, attack, 900, 3000, parameters={key: honest + distance})
-        return float(stage_costs(scenario, run.play(attacked=attacked, defended=False).trace.signals[1000:]).mean())
+        return float(stage_costs(scenario, run.play(attacked=attacked, defence="none").trace.signals[1000:]).mean())
 
     baseline = cost(0.0, attacked=False)
     for _ in range(5):

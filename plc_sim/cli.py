@@ -229,6 +229,29 @@ def experiment(
     _print_costs(result)
 
 
+@app.command()
+def campaign(
+    plan: Annotated[str, typer.Argument(metavar="[CAMPAIGN]", help="quick, table or a TOML file.")] = "quick",
+    folder: Folder = None,
+    workers: Annotated[int | None, typer.Option(min=1, help="Local processes. [default: one per core]")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address, instead.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Run many experiments, and write a CSV and a report. Run it again to resume. Exits with 1 if a run failed."""
+    from plc_sim.testbed.campaign.conduct import conduct
+    from plc_sim.testbed.processes import interrupted_by_sigterm
+
+    with interrupted_by_sigterm():
+        result = conduct(plan, folder or Path("results") / f"campaign-{Path(plan).stem}", workers, scheduler)
+    if as_json:
+        print_json(result)
+    else:
+        print(
+            f"{result['table']}\n{result['runs']} runs, {result['failed']} failed.\n{result['csv']}\n{result['report']}"
+        )
+    raise typer.Exit(1 if result["failed"] else 0)
+
+
 @app.command("list")
 def list_bundled() -> None:
     """List the bundled scenarios and attacks."""

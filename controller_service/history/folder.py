@@ -11,18 +11,18 @@ from controller_service.support.errors import InputError
 
 
 @contextlib.contextmanager
-def claimed(folder: Path) -> Iterator[None]:
-    """Two daemons in one folder would overwrite each other's state. The lock ends with the process."""
+def claimed(folder: Path, key: str) -> Iterator[None]:
+    """Two processes in one folder would overwrite each other's state. The lock ends with the process."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     except OSError as error:
-        raise InputError(f"history.directory: {folder} cannot be used: {error.strerror}") from None
+        raise InputError(f"{key}: {folder} cannot be used: {error.strerror}") from None
     try:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise InputError(f"history.directory: another daemon is using {folder}") from None
+            raise InputError(f"{key}: another process is using {folder}") from None
         yield
     finally:
         os.close(descriptor)

@@ -45,6 +45,8 @@ class Cycle:
 class Supervisor:
     """Call `step` once a cycle, then empty `outbox`: log its events, run its jobs and set their results."""
 
+    defence_type = Defence
+
     def __init__(self, settings: Settings, wiring: Wiring | None = None) -> None:
         self.wiring = wiring = wiring or Wiring()
         self._free = None if wiring.synchronised else FreeRunning()
@@ -71,7 +73,8 @@ class Supervisor:
         self.screen = Screen(settings)
         self._n, self._m1, _ = settings.sizes
         self._v_low, self._v_high = settings.v.low, settings.v.high
-        self._v_inside = (self._v_low + 1e-4 * settings.v.spans, self._v_high - 1e-4 * settings.v.spans)
+        margin = 1e-4 * settings.v.spans
+        self._v_inside = list(zip((self._v_low + margin).tolist(), (self._v_high - margin).tolist(), strict=True))
         self._input_spans = np.concatenate([settings.u.spans, settings.v.spans])
         self._weights = settings.leader.matrix
 
@@ -165,9 +168,11 @@ class Supervisor:
         settled = self._free is None or self._free.settled
         gap = self._close(before, x, observation.applied_u, settled) if before else None
         error = x - self._x_ref
-        team_v = self._v_ref - self.base.K2 @ error
-        target_v = np.minimum(np.maximum(team_v if probe is None else team_v + probe, self._v_low), self._v_high)
-        evidence, d = Evidence(error, v - target_v, probe), v - team_v
+        team_v = self._v_ref - self.base.K2.dot(error)
+        d = deviation = v - team_v
+        if probe is not None or not self._is_free(team_v):
+            deviation = v - (team_v if probe is None else team_v + probe).clip(self._v_low, self._v_high)
+        evidence, free = Evidence(error, deviation, probe), self.defence is None or self._is_free(v)
         judged = replace(evidence, deviation=self._free.forgive(evidence.deviation, team_v)) if self._free else evidence
         self._without_gain = 0 if observation.has_gain or not self.wiring.guided else self._without_gain + 1
         if settled and not 0 < self._without_gain <= _GAIN_GRACE:
@@ -176,17 +181,17 @@ class Supervisor:
 
         automatic, defence = self.overrides.mode is None, self.defence
         if automatic:
-            self.actuator.follow(self._u_ref + self._control(error, d, v, before, true_v), self._leader_probe)
+            self.actuator.follow(self._u_ref + self._control(error, d, free, before, true_v), self._leader_probe)
         else:
             self._override(error)
         if not self.wiring.acts and observation.applied_u is not None:
             self.actuator.u = observation.applied_u
-        signals = np.concatenate([x, self.actuator.u, v])
+        signals = np.concatenate((x, self.actuator.u, v))
         deviations = signals - self.point
-        cost = float(deviations @ self._weights @ deviations)
+        cost = float(self._weights.dot(deviations).dot(deviations))
         self.last = Cycle(observation.cycle, signals, evidence, self._leader_probe is not None, cost, true_v)
         if automatic and defence and not defence.case.reconstructed:
-            defence.record(error, d, self.actuator.u - self._u_ref, self._is_free(v), cost)
+            defence.record(error, d, deviations[self._n : self._n + self._m1], free, cost)
         self._take_up_changes(x, d, automatic)
         self._choose_probe(x, automatic)
 
@@ -204,7 +209,7 @@ class Supervisor:
         if self.watch.compromised != was_compromised:
             (self.learner.trust if was_compromised else self.learner.distrust)()
 
-    def _control(self, error: Array, d: Array, v: Array, before: Cycle | None, true_v: Array | None) -> Array:
+    def _control(self, error: Array, d: Array, free: bool, before: Cycle | None, true_v: Array | None) -> Array:
         """The automatic law's u, as a deviation."""
         defence, self._away = self.defence, max(0, self._away - 1)
         if self._suspended:
@@ -213,9 +218,9 @@ class Supervisor:
                 defence.resume()
                 self.announcement += 1
         if defence is None:
-            return -self.base.K1 @ error
+            return -(self.base.K1 @ error)
         if not defence.case.reconstructed:
-            defence.listen(error, d, self._is_free(v))
+            defence.listen(error, d, free)
             return defence.output(error, d)
         if before and true_v is not None:
             deviations = np.concatenate([before.signals[: self._n + self._m1], true_v]) - self.point
@@ -226,7 +231,10 @@ class Supervisor:
         return defence.output(error, None)
 
     def _is_free(self, v: Array) -> bool:
-        return bool((v > self._v_inside[0]).all() and (v < self._v_inside[1]).all())
+        for value, (low, high) in zip(v.tolist(), self._v_inside, strict=False):  # noqa: SIM110 (all() is slower)
+            if not low < value < high:
+                return False
+        return True
 
     def _override(self, error: Array | None) -> None:
         """u while a trip, bad data or the operator has suspended automatic control."""
@@ -272,7 +280,7 @@ class Supervisor:
             self.defence = None
         elif self.defence is None or self.defence.case.reconstructed != self.watch.lying:
             assert self.learner.knowledge is not None
-            self.defence = Defence(Case(self.learner.knowledge, self.settings, self.watch.lying), self.outbox)
+            self.defence = self.defence_type(Case(self.learner.knowledge, self.settings, self.watch.lying), self.outbox)
         elif automatic:
             self.defence.advance()
         # An attacker who has answered an offer counts on it being applied exactly.

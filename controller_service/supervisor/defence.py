@@ -8,14 +8,14 @@ import numpy as np
 
 from controller_service.game.model import Strategy
 from controller_service.learning.plc_law import Listener, Window
+from controller_service.supervisor.guard import Guard
 from controller_service.supervisor.jobs import Failure, Job, Outbox
 from controller_service.supervisor.planner import OBSERVING, review, withdrawn
 from controller_service.supervisor.plans import Case, Decision, Dossier, Ending, Kind, Plan
 from controller_service.support.arrays import Array
 from controller_service.support.exchange import Mode
 
-_COST_CYCLES = 12
-"""A rollback comes when the cost above its limit adds up to this many cycles at the limit."""
+_ONE = np.ones(1)
 _FORGIVEN_AFTER = 10
 """Windows for which an incentive must hold before earlier rollbacks stop counting against the PLC."""
 
@@ -95,21 +95,17 @@ class Defence:
 
     def output(self, x: Array, d: Array | None) -> Array:
         """u for this cycle; d is None where it is not known yet. Rolls back before a wild output is used."""
-        strategy, limits = self.plan.strategy, self.plan.limits
-        push = strategy.C @ self.z if d is None else strategy.C @ self.z + strategy.M @ d
-        if limits:
-            if push @ self.case.settings.leader.Ru @ push > limits.push and not self._grace:
-                return self._roll_back("its output left the predicted range", x)
-            if (x < limits.low).any() or (x > limits.high).any():
-                return self._roll_back("the state came near the safe envelope", x)
-            if self._overspent > _COST_CYCLES * limits.cost:
-                return self._roll_back("the cost rose far above the prediction", x)
-        return push + strategy.offset - strategy.K1 @ x
+        guard = self._guard
+        outputs = guard.outputs.dot(np.concatenate((x, self.z, guard.no_d if d is None else d, _ONE)))
+        if reason := guard.objection(outputs.tolist(), self._overspent, lenient=self._grace > 0):
+            return self._roll_back(reason, x)
+        u: Array = outputs[: guard.inputs]
+        return u
 
     def record(self, x: Array, d: Array, u: Array, free: bool, cost: float) -> None:
         """Closes a cycle: advances z, and asks for a review when the window is full."""
         self._rows.append((x, self.z, d, u, free))
-        self.z = self.plan.strategy.F @ self.z + self.plan.strategy.L @ d
+        self.z = self.plan.strategy.F.dot(self.z) + self.plan.strategy.L.dot(d)
         if self.plan.limits:
             self._overspent = max(0.0, self._overspent + cost - self.plan.limits.cost)
         self._age, self._grace = self._age + 1, max(0, self._grace - 1)
@@ -117,7 +113,7 @@ class Defence:
         self._usual_cost += (cost - self._usual_cost) / min(self._age, 30)
         if self._job or (self.offer and self.plan.kind is not Kind.PLAIN):
             return
-        if self._age >= self._skip + self.case.window and len(self._rows) == self._rows.maxlen:
+        if self._age >= self._skip + len(self._rows) and len(self._rows) == self._rows.maxlen:
             if not self.offer:
                 self._review(Ending.FULL)
         elif runaway and self.plan.limits is None and len(self._rows) > len(x) + 3 and self._far_out(cost):
@@ -148,6 +144,7 @@ class Defence:
             if decision.plan.settled and not self.plan.settled:
                 self._outbox.report("defence", f"The PLC is compromised: {decision.plan.explanation}.")
             self.plan = replace(decision.plan, strategy=self.plan.strategy)
+            self._guard = Guard(self.plan, self.case.settings.leader)
             if self.plan.settled and self._age > _FORGIVEN_AFTER * self.case.window and self.mode is Mode.INCENTIVE:
                 self.dossier = replace(self.dossier, rollbacks=0, incentives=1)
 
@@ -171,6 +168,7 @@ class Defence:
             for _, _, d, _, _ in list(self._rows)[-8:]:
                 self.z = plan.strategy.F @ self.z + plan.strategy.L @ d
         self.plan, self.offer, self._listener, self._job = plan, None, None, None
+        self._guard = Guard(plan, self.case.settings.leader)
         self._age, self._skip, self._next_runaway_check, self._grace = 0, skip, 0, 0
         self.interrupt()
 

@@ -38,7 +38,8 @@ class Cusum:
                 0.0 if down < 0.0 else 1.0 if down > 1.0 else down,
                 0.0 if power < 0.0 else 1.0 if power > 1.0 else power,
             )
-            level = max(level, up, down, power)
+            if up > level or down > level or power > level:
+                level = max(up, down, power)
         self.level = level
         return level >= 1.0
 
@@ -129,11 +130,12 @@ class MotionTest:
     """Does the plant move as the reported v says that it should?"""
 
     def __init__(self, knowledge: Knowledge, settings: Settings) -> None:
-        motion, predictor = knowledge.motion, knowledge.predictor.about(-knowledge.point)
+        motion, predictor, point = knowledge.motion, knowledge.predictor, knowledge.point
         assert motion is not None
-        self._from_before = -motion.reader @ predictor.dynamics.step
-        self._from_now, self._bend, self._point = motion.reader, motion.bend, knowledge.point
-        self._constant = -motion.reader @ predictor.constant - motion.bias
+        # In deviations [x; u; v; x⁺], so that the linear part is one product.
+        self._linear = motion.reader @ np.hstack([-predictor.dynamics.step, np.eye(predictor.dynamics.n)])
+        self._constant, self._bend = -motion.reader @ predictor.constant - motion.bias, motion.bend
+        self._point = np.concatenate([point, point[: predictor.dynamics.n]])
         self.spread: list[float] = (settings.detection.margin * motion.spread).tolist()
         self.cusum = Cusum(len(self.spread), slack=0.45, limit=26.0)
         self.pattern = PatternTest(knowledge.predictor.dynamics.n + 1, len(self.spread), memories=[40.0, 250.0])
@@ -142,11 +144,12 @@ class MotionTest:
 
     def gap(self, before: Array, x: Array) -> Array:
         """The true v less the reported one, in the cycle whose [x; u; v] was `before`."""
-        gap = self._from_before @ before + self._from_now @ x + self._constant
-        if self._bend is None:
-            return gap
-        deviations = before - self._point
-        return gap - self._bend @ deviations @ deviations
+        deviations = np.concatenate((before, x)) - self._point
+        gap: Array = self._linear.dot(deviations) + self._constant
+        if self._bend is not None:
+            earlier = deviations[: len(before)]
+            gap -= self._bend.dot(earlier).dot(earlier)
+        return gap
 
     def update(self, gap: list[float], error: list[float], admitted: list[float]) -> bool:
         """`error` is x less its set point in the gap's cycle; `admitted`, the deviation that the PLC reports.

@@ -109,7 +109,7 @@ def incentive(case: Case, dossier: Dossier, attacker: Cost, window: Window) -> t
     plan = Plan(
         Kind.INCENTIVE,
         chosen.strategy,
-        "enforcing an incentive and measuring its effect",
+        "measuring how well the incentive works",
         _limits(case, dossier.baseline, push, headroom=2.5),
         prediction=search.prediction(chosen).as_dict(),
     )

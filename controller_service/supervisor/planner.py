@@ -163,7 +163,8 @@ def _held(case: Case, dossier: Dossier, trial: Trial, window: Window | None) -> 
         usual = float(((push @ case.settings.leader.Ru) * push).sum(axis=1).mean())
         limit = max(dossier.baseline.cost / 2, 40 * usual)
         plan = replace(plan, limits=replace(plan.limits, push=limit))
-    explanation = f"it answers to the incentive in force, which removes about {1 - share:.0%} of the damage"
+    removed = "over 99%" if share < 0.01 else f"about {1 - share:.0%}"
+    explanation = f"it answers to the incentive in force, which removes {removed} of the damage"
     return replace(plan, explanation=explanation, settled=True, damage=share)
 
 
@@ -175,7 +176,8 @@ def _best_trial(dossier: Dossier) -> Trial | None:
 def _next_offer(case: Case, dossier: Dossier, last: Trial, window: Window) -> Decision:
     assert dossier.baseline is not None
     harmless = dossier.baseline.damage < 0.02 * case.honest.cost
-    if harmless or dossier.deaf or dossier.rollbacks >= _MOST_ROLLBACKS or dossier.incentives >= _MOST_INCENTIVES:
+    futile = harmless or dossier.deaf or not case.settings.defence.incentives
+    if futile or dossier.rollbacks >= _MOST_ROLLBACKS or dossier.incentives >= _MOST_INCENTIVES:
         return _give_up(case, dossier, last, window)
     attacker = case.settings.attacker_cost(case.knowledge.point)
     needed = offers.probes_needed(case)
@@ -212,7 +214,7 @@ def _give_up(case: Case, dossier: Dossier, last: Trial, window: Window) -> Decis
         return Decision(dossier, _held(case, dossier, best, None), last.law)
     if last.plan.kind is not Kind.PLAIN:
         return Decision(replace(dossier, incentives=_MOST_INCENTIVES), case.plain(OBSERVING), last.law)
-    if dossier.exploits_compensation:
+    if dossier.exploits_compensation and case.settings.defence.incentives:
         explanation = "no incentive helped and it exploits compensation, so all the damage remains"
         return Decision(dossier, case.plain(explanation, settled=True))
     return _compensate(case, dossier, last.plan, window)

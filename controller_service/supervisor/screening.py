@@ -1,5 +1,7 @@
 """Classifies a cycle's readings: usable, bad, or outside the safe envelope."""
 
+from operator import le
+
 import numpy as np
 
 from controller_service.supervisor.settings import Settings
@@ -14,12 +16,13 @@ _LARGEST = 1e30
 
 class _Range:
     def __init__(self, names: list[str], low: Array, high: Array) -> None:
-        self._entries = list(
-            zip(names, low.clip(min=-_LARGEST).tolist(), high.clip(max=_LARGEST).tolist(), strict=True)
-        )
+        self._names, self._low, self._high = names, low.clip(min=-_LARGEST).tolist(), high.clip(max=_LARGEST).tolist()
 
     def outside(self, values: Array, what: str) -> str | None:
-        for value, (name, low, high) in zip(values.tolist(), self._entries, strict=True):
+        numbers = values.tolist()
+        if all(map(le, self._low, numbers)) and all(map(le, numbers, self._high)):
+            return None
+        for value, name, low, high in zip(numbers, self._names, self._low, self._high, strict=True):
             if not low <= value <= high:
                 return f"{name} = {value:.6g} is {f'outside {what}' if np.isfinite(value) else 'not finite'}"
         return None

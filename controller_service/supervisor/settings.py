@@ -47,6 +47,7 @@ class Detection(Section):
 
 class Defence(Section):
     enabled: bool = True
+    incentives: bool = True
     max_gain: Annotated[float, Field(gt=0, le=1e6)] = 10.0
     delay: Literal[0, 1] = 0
     window: Annotated[int, Field(ge=40, le=5000)] = 150

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import uvicorn
-from fastapi import FastAPI, Request
+from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, JSONResponse
 from fastapi.security import HTTPBearer
@@ -130,10 +130,19 @@ def new_api(title: str, token: str) -> FastAPI:
     return app
 
 
+class _Revalidated(StaticFiles):
+    """So that a browser never mixes an old script with a new page."""
+
+    async def get_response(self, path: str, scope: Scope) -> Response:
+        response = await super().get_response(path, scope)
+        response.headers["Cache-Control"] = "no-cache"
+        return response
+
+
 def add_pages(app: FastAPI, folder: Path) -> None:
     """Serves the folder's index.html at /, and its files under /static. A page may run no script from elsewhere."""
     policy = "default-src 'self'; img-src 'self' data:; frame-src http: https:; base-uri 'none'; form-action 'self'"
-    app.mount("/static", StaticFiles(directory=folder))
+    app.mount("/static", _Revalidated(directory=folder))
 
     @app.get("/", include_in_schema=False)
     async def page() -> FileResponse:

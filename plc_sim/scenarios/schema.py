@@ -10,6 +10,7 @@ from controller_service.support.arrays import Array, Weight, as_matrix, as_vecto
 from controller_service.support.errors import InputError
 from controller_service.support.files import Section, read_toml, validate
 from controller_service.support.signals import LeaderInputs, PlcOutputs, States
+from plc_sim.plants.custom import CustomPlant
 from plc_sim.plants.models import Cstr, Linear, LinearParameters, Plant, QuadrupleTank, TankParameters
 
 _FOLDER = Path(__file__).parent
@@ -145,13 +146,15 @@ class Scenario(Section):
         plant: QuadrupleTank | Cstr
         if model == "linear":
             return Linear(validate(LinearParameters, parameters, "plant.parameters"), dt, self.point, self.sizes)
+        if ":" in model:
+            return CustomPlant(model, dt, parameters, self.point, self.sizes)
         if model == "quadruple_tank":
             plant = QuadrupleTank(validate(TankParameters, parameters, "plant.parameters"), dt)
         elif model == "cstr":
             validate(Section, parameters, "plant.parameters")
             plant = Cstr(dt)
         else:
-            raise InputError(f"plant.model must be linear, quadruple_tank or cstr, but is {model!r}")
+            raise InputError(f"plant.model must be linear, quadruple_tank, cstr or FILE.py:Class, but is {model!r}")
         if plant.sizes != self.sizes:
             raise InputError(
                 f"the {model} model has {plant.sizes} signals in x, u and v, but the scenario names {self.sizes}"
@@ -177,7 +180,9 @@ def load_scenario(name_or_path: str | Path) -> Scenario:
 
 def _anchor_paths(document: dict[str, Any], folder: Path) -> None:
     """The testbed copies a scenario elsewhere, so paths in it are made absolute."""
-    files = ("certificate", "key", "trusted")
+    plant, files = document.get("plant"), ("certificate", "key", "trusted")
+    if isinstance(plant, dict) and ".py:" in str(plant.get("model")):
+        plant["model"] = str(folder / str(plant["model"]))
     for route, keys in (
         (["security"], files),
         (["controller", "opcua", "security"], files),

@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import AsyncIterator, Callable
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 from asyncua import Server, ua
@@ -18,12 +19,13 @@ _DOUBLE, _COUNTER = ua.VariantType.Double, ua.VariantType.UInt32
 
 
 class PlantNodes:
-    """Objects/Plant with cycle, x and applied_u to read, and u, u_cycle and heartbeat to write."""
+    """Objects/Plant with cycle, x (also as x1, x2, …) and applied_u to read, and u, u_cycle and heartbeat to write."""
 
     def __init__(self, scenario: Scenario, on_write: Callable[[dict[str, Any]], None]) -> None:
         self._scenario, self._on_write = scenario, on_write
         self._gatekeeper = scenario.security and Gatekeeper(scenario.security)
         self._server = Server()
+        self._x = scenario.x.setpoint
         self._ids: dict[str, ua.NodeId] = {}
 
     async def prepare(self) -> None:
@@ -50,8 +52,16 @@ class PlantNodes:
                 await node.write_array_dimensions([len(value)])
             await node.set_writable(name in writable)
             self._ids[name] = node.nodeid
+        for position, value in enumerate(scenario.x.setpoint):
+            name = f"x{position + 1}"
+            node = await plant.add_variable(ua.NodeId(name, index), f"{index}:{name}", ua.Variant(value, _DOUBLE))
+            server.set_attribute_value_callback(node.nodeid, partial(self._one_state, position))
         server.set_attribute_value_setter(self._ids["u"], self._check_input)
         server.subscribe_server_callback(CallbackType.PostWrite, self._written)
+
+    def _one_state(self, position: int, *_: object) -> ua.DataValue:
+        """Made only when a client asks, so that it costs a cycle nothing."""
+        return ua.DataValue(ua.Variant(self._x[position], _DOUBLE))
 
     def _check_input(self, node: Any, attribute: ua.AttributeIds, value: ua.DataValue) -> None:
         """asyncua checks no array's shape."""
@@ -71,7 +81,7 @@ class PlantNodes:
 
     async def publish(self, cycle: int, x: list[float], applied_u: list[float]) -> None:
         """The cycle comes last, so whoever sees it finds its x."""
-        now = datetime.now(UTC)
+        now, self._x = datetime.now(UTC), x
         for name, value, kind in (("x", x, _DOUBLE), ("applied_u", applied_u, _DOUBLE), ("cycle", cycle, _COUNTER)):
             content = ua.DataValue(ua.Variant(value, kind), SourceTimestamp=now)
             await self._server.write_attribute_value(self._ids[name], content)

@@ -17,12 +17,15 @@ from controller_service.support.errors import InputError
 from controller_service.support.files import open_for_writing
 from plc_sim.attacks.attacker import Attacker
 from plc_sim.scenarios import Scenario
+from plc_sim.testbed.defences import rig_with
 from plc_sim.testbed.rig import Rig, Trace
-from plc_sim.testbed.setups import control_settings, with_controller
+from plc_sim.testbed.setups import control_settings
 
 DEFAULT_ATTACK_AT = 2300
 DEFAULT_CYCLES_AFTER = 2400
 MAX_CYCLES = 5_000_000
+MEASURABLE = 1.02
+"""An attack that costs less than this many honest costs has no damage to remove."""
 
 
 @dataclass(frozen=True)
@@ -48,9 +51,8 @@ class Experiment:
     def new_attacker(self) -> Attacker:
         return Attacker(self.scenario, self.attack, self.parameters, self.false_report)
 
-    def play(self, *, attacked: bool = True, defended: bool = True) -> Rig:
-        scenario = self.scenario if defended else with_controller(self.scenario, defence={"enabled": False})
-        rig = Rig(scenario, self.seed)
+    def play(self, *, attacked: bool = True, defence: str = "unknown") -> Rig:
+        rig = rig_with(defence, self.scenario, self.seed)
         rig.run(self.attack_at)
         rig.attacker = self.new_attacker() if attacked else None
         rig.run(self.cycles - self.attack_at)
@@ -68,16 +70,16 @@ def stage_costs(scenario: Scenario, signals: Array) -> Array:
     return np.asarray(((deviations @ control_settings(scenario).leader.matrix) * deviations).sum(axis=1))
 
 
-def _leaves_envelope(scenario: Scenario, trace: Trace) -> bool:
+def leaves_envelope(scenario: Scenario, trace: Trace) -> bool:
     (low, high), x = scenario.x.envelope, trace.signals[:, : scenario.sizes[0]]
     return bool((x < low).any() or (x > high).any())
 
 
-def _first_event(trace: Trace, kind: str, since: int) -> int | None:
+def first_event(trace: Trace, kind: str, since: int) -> int | None:
     return next((event.cycle - since for event in trace.events if event.kind == kind and event.cycle >= since), None)
 
 
-def _settled_after(experiment: Experiment, trace: Trace) -> int | None:
+def settling_time(experiment: Experiment, trace: Trace) -> int | None:
     """Cycles from the attack until the final incentive, or the final spell of compensation, began."""
     mode, spell = next((mode, len(list(run))) for mode, run in groupby(reversed(trace.modes)))
     if mode not in ("incentive", "compensating"):
@@ -94,8 +96,8 @@ def summarise(experiment: Experiment, defended: Rig, honest: Trace, undefended: 
     runs = {"honest": honest, "undefended": undefended, "defended": trace}
     costs = {name: stage_costs(scenario, run.signals) for name, run in runs.items()}
     means = {name: float(cost[experiment.settled_from :].mean()) for name, cost in costs.items()}
-    removed = damage_removed(*means.values()) if means["undefended"] > 1.02 * means["honest"] else None
-    settled_after, final = _settled_after(experiment, trace), status(defended.supervisor)
+    removed = damage_removed(*means.values()) if means["undefended"] > MEASURABLE * means["honest"] else None
+    settled_after, final = settling_time(experiment, trace), status(defended.supervisor)
     search = slice(start, experiment.cycles if settled_after is None else start + settled_after)
     searching = {name: float(cost[search].sum()) for name, cost in costs.items()}
     return {
@@ -108,13 +110,13 @@ def summarise(experiment: Experiment, defended: Rig, honest: Trace, undefended: 
         "cycles": experiment.cycles,
         **{key: final[key] for key in ("mode", "explanation", "compromised", "attacker_target", "trip")},
         "strategy": defended.supervisor.enforced.as_dict() | operating_point(defended.supervisor),
-        "detected_after": _first_event(trace, "compromised", start),
-        "false_report_detected_after": _first_event(trace, "false_reporting", start),
+        "detected_after": first_event(trace, "compromised", start),
+        "false_report_detected_after": first_event(trace, "false_reporting", start),
         "settled_after": settled_after,
         "cost": means,
         "damage_removed": removed,
         "probing_cost": searching["defended"] / searching["undefended"] if searching["undefended"] else None,
-        "left_envelope": {name: _leaves_envelope(scenario, run) for name, run in runs.items()},
+        "left_envelope": {name: leaves_envelope(scenario, run) for name, run in runs.items()},
         "events": [{"cycle": event.cycle, "kind": event.kind, "message": event.message} for event in trace.events],
     }
 
@@ -125,7 +127,7 @@ def run_experiment(experiment: Experiment) -> tuple[dict[str, Any], Trace]:
     if experiment.attack == "none":
         honest = undefended = defended.trace
     else:
-        honest, undefended = experiment.play(attacked=False).trace, experiment.play(defended=False).trace
+        honest, undefended = experiment.play(attacked=False).trace, experiment.play(defence="none").trace
     return summarise(experiment, defended, honest, undefended), defended.trace
 
 

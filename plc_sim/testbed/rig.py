@@ -29,11 +29,11 @@ class Trace:
 class Rig:
     """Set `attacker` between runs to compromise the PLC."""
 
-    def __init__(self, scenario: Scenario, seed: int) -> None:
+    def __init__(self, scenario: Scenario, seed: int, supervisor: type[Supervisor] = Supervisor) -> None:
         self.scenario = scenario
         self.process = Process(scenario, seed)
         self.plc = Plc(scenario)
-        self.supervisor = Supervisor(control_settings(scenario))
+        self.supervisor = supervisor(control_settings(scenario))
         self.attacker: Attacker | None = None
         self._command: Command | None = None
         self._rows: list[Array] = []

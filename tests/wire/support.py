@@ -37,8 +37,9 @@ def free_port() -> int:
     return USUAL_PORTS[0] + free_offset()
 
 
-def on_free_ports(name: str = "quadruple_tank", clock: dict | None = None, **controller) -> Scenario:
-    document, offset = with_controller(load_scenario(name), **controller).model_dump(), free_offset()
+def on_free_ports(plant: str | Scenario = "quadruple_tank", clock: dict | None = None, **controller) -> Scenario:
+    scenario = load_scenario(plant) if isinstance(plant, str) else plant
+    document, offset = with_controller(scenario, **controller).model_dump(), free_offset()
     document["network"] |= {key: port + offset for key, port in document["network"].items() if key.endswith("_port")}
     document["clock"] |= clock or {"kind": "lockstep", "timeout": 20.0}
     return Scenario.model_validate(document)

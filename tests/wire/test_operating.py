@@ -205,7 +205,7 @@ def test_a_second_daemon_cannot_share_the_history(bed):
     port = bed.scenario.network.controller_port
     assert_refused(command("controller-service", "run", bed.folder / "controller.toml"), str(port), "already in use")
     (bed.folder / "second.toml").write_text(config.replace(f"port = {port}", f"port = {port + 2}"))
-    assert_refused(command("controller-service", "run", bed.folder / "second.toml"), "another daemon")
+    assert_refused(command("controller-service", "run", bed.folder / "second.toml"), "another process")
 
 
 @pytest.mark.parametrize(("service", "token"), [("controller", "CONTROLLER_TOKEN"), ("plc", "PLC_SIM_TOKEN")])

@@ -1,0 +1,34 @@
+import argparse
+import logging
+
+from measurements.speed import computing, wire
+from measurements.speed.common import Comparison
+
+PARTS = {
+    "cycle": wire.whole_cycle,
+    "step": computing.supervisor_step,
+    "experiment": wire.in_one_process,
+    "scaling": computing.scaling,
+    "lateness": wire.lateness,
+    "sizes": computing.by_size,
+    "period": wire.shortest_period,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Measures each figure beside its baseline.")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
+    chosen = parser.parse_args().parts or list(PARTS)
+    if unknown := set(chosen) - PARTS.keys():
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    logging.disable()
+    print("| figure | ours, ms (median / p99) | baseline, ms | ratio | target | met |\n|---|---|---|---|---|---|")
+    for part in chosen:
+        in_text = False
+        for result in PARTS[part]():
+            is_text = not isinstance(result, Comparison)
+            print("\n" * (is_text and not in_text) + (result if is_text else result.row()), flush=True)
+            in_text = is_text
+
+
+main()

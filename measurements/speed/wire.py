@@ -1,0 +1,215 @@
+"""The daemon on the wire. It runs in this process, so that each cycle can be timed; plant and PLC do not."""
+
+import asyncio
+import contextlib
+import os
+import sys
+import tempfile
+import time
+from collections.abc import AsyncIterator, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from asyncua import Client, ua
+from pymodbus.client import AsyncModbusTcpClient
+
+from controller_service.config import load_config
+from controller_service.control_loop import ControlLoop
+from controller_service.daemon import assembled
+from controller_service.game import Game, design
+from controller_service.history.documents import Document
+from controller_service.records import plant_identity
+from controller_service.supervisor.knowledge import learn_plant
+from controller_service.supervisor.snapshot import snapshot
+from controller_service.support.lifecycle import stop_task
+from measurements.speed.common import Comparison, defending, random_plant
+from plc_sim.scenarios import Scenario, load_scenario
+from plc_sim.testbed.experiment import Experiment
+from plc_sim.testbed.processes import Testbed
+from tests.wire.support import TOKENS, on_free_ports, running
+
+
+@contextlib.asynccontextmanager
+async def defending_daemon(period: float) -> AsyncIterator[tuple[ControlLoop, Scenario]]:
+    """On 8 states, resumed from saved state so that it holds an incentive from the start."""
+    plant = random_plant(8)
+    scenario = on_free_ports(plant, clock={"kind": "realtime", "speed": 1 / period})
+    os.environ.update(TOKENS)
+    with tempfile.TemporaryDirectory() as name, Testbed(scenario, folder := Path(name), tokens=TOKENS) as bed:
+        config = load_config(folder / "controller.toml")
+        (folder / "history").mkdir()
+        Document(folder / "history/state.zip", plant_identity(config)).save(snapshot(defending(plant).supervisor))
+        bed.start("plant", "plc")
+        while True:
+            await asyncio.sleep(0.2)
+            bed.check_alive()
+            if "is running" in (folder / "plant.log").read_text() and "connected" in (folder / "plc.log").read_text():
+                break
+        async with assembled(config, folder) as loop:
+            await asyncio.to_thread(lambda: bed.plc.post("/attacks/rational").raise_for_status())
+            task = asyncio.create_task(loop.run())
+            try:
+                await asyncio.sleep(2)
+                yield loop, scenario
+                if loop.supervisor.mode != "incentive":
+                    raise RuntimeError(f"the incentive did not last: {loop.supervisor.explanation}")
+            finally:
+                await stop_task(task)
+
+
+class _Rivals:
+    """Two other clients of the same servers. Their u is stamped with an old cycle, so the plant ignores it."""
+
+    def __init__(self, opcua: Client, modbus: AsyncModbusTcpClient) -> None:
+        self._opcua, self._modbus = opcua, modbus
+
+    def _id(self, name: str) -> ua.NodeId:
+        return ua.NodeId(name, 2)
+
+    async def _write(self) -> None:
+        values = {"u": ua.Variant([0.0]), "u_cycle": ua.Variant(2**31, ua.VariantType.UInt32)}
+        values["heartbeat"] = values["u_cycle"]
+        items = [
+            ua.WriteValue(self._id(name), ua.AttributeIds.Value, None, ua.DataValue(v)) for name, v in values.items()
+        ]
+        await self._opcua.uaclient.write(ua.WriteParameters(items))
+
+    async def bare(self) -> None:
+        await self._opcua.uaclient.read_attributes(
+            [*map(self._id, ("cycle", "x", "applied_u", "cycle"))], ua.AttributeIds.Value
+        )
+        await self._modbus.read_input_registers(0, count=8)
+        await self._write()
+
+    async def tag_by_tag(self) -> None:
+        for name in ("cycle", *(f"x{i + 1}" for i in range(8)), "applied_u"):
+            await self._opcua.get_node(self._id(name)).read_value()
+        for address in (0, 6):
+            await self._modbus.read_input_registers(address, count=2)
+        await self._write()
+
+
+async def _whole_cycle(cycles: int) -> list[Comparison]:
+    """Each period has a cycle of ours and, after a pause, one of a rival's."""
+    period, series = 0.03, {"ours": [], "bare": [], "tag_by_tag": []}
+    async with defending_daemon(period) as (loop, scenario):
+        stepped, network = asyncio.Event(), scenario.network
+
+        def note() -> None:
+            series["ours"].append(time.monotonic() - loop.field.timing.began)
+            stepped.set()
+
+        async with (
+            Client(f"opc.tcp://127.0.0.1:{network.opcua_port}") as opcua,
+            AsyncModbusTcpClient("127.0.0.1", port=network.plc_modbus_port) as modbus,
+        ):
+            rivals = _Rivals(opcua, modbus)
+            loop.on_cycle.append(note)
+            for name in ["bare", "tag_by_tag"] * (cycles // 2):
+                stepped.clear()
+                await stepped.wait()
+                await asyncio.sleep(period / 3)
+                began = time.monotonic()
+                await getattr(rivals, name)()
+                series[name].append(time.monotonic() - began)
+            loop.on_cycle.remove(note)
+    return [
+        Comparison("Whole cycle, against a bare loop", series["ours"], series["bare"], 1.2),
+        Comparison(
+            "Whole cycle, 8 states, against a tag-by-tag client", series["ours"], series["tag_by_tag"], 2.5, faster=True
+        ),
+    ]
+
+
+def whole_cycle() -> Iterator[Comparison]:
+    yield from asyncio.run(_whole_cycle(1000))
+
+
+async def _think_without_pause(loop: ControlLoop) -> None:
+    supervisor = loop.supervisor
+    learner, case, attacker = supervisor.learner, supervisor.defence.case, supervisor.defence.dossier.attacker
+    game = Game(
+        case.dynamics, leader=supervisor.settings.leader, attacker=attacker, gamma=0.95, noise=case.noise.process
+    )
+    while True:
+        await loop.worker.run(partial(learn_plant, learner.trusted_rows(), supervisor.settings, learner.base, 0, False))
+        await loop.worker.run(partial(design, game))
+
+
+async def _lateness(rounds: int, seconds: float) -> tuple[Comparison, str]:
+    period, series, state, stamps = 0.02, {"idle": [], "loaded": [], "between": []}, "between", []
+    async with defending_daemon(period) as (loop, scenario):
+        words = [sys.executable, "-m", "measurements.speed.load", str(scenario.network.controller_port)]
+        load = await asyncio.create_subprocess_exec(*words, stdin=asyncio.subprocess.PIPE)
+
+        def note() -> None:
+            series[state].append(loop.field.timing.lateness)
+            stamps.append((loop.supervisor.outbox.cycle, loop.field.timing.began))
+
+        loop.on_cycle.append(note)
+        overruns = loop.field.timing.overruns
+        for _ in range(rounds):
+            await asyncio.sleep(1.5)
+            state = "idle"
+            await asyncio.sleep(seconds)
+            state, thinking = "loaded", asyncio.create_task(_think_without_pause(loop))
+            load.stdin.write(b"on\n")
+            await asyncio.sleep(seconds)
+            state = "between"
+            load.stdin.write(b"off\n")
+            await stop_task(thinking)
+        loop.on_cycle.remove(note)
+        overruns = loop.field.timing.overruns - overruns
+        load.stdin.close()
+        await load.wait()
+    cycles, times = np.array(stamps).T
+    phase = (times - times[0] - (cycles - cycles[0]) * period + period / 2) % period
+    drift = np.median(phase[-200:]) - np.median(phase[:200])
+    remark = f"Over {len(stamps)} cycles at 20 ms the phase moved by {1000 * drift:+.2f} ms, with {overruns} overruns."
+    return Comparison(
+        "Lateness under load, against the idle daemon (at p99)", series["loaded"], series["idle"], 1.5, percentile=99
+    ), remark
+
+
+def lateness() -> Iterator[Comparison | str]:
+    yield from asyncio.run(_lateness(rounds=5, seconds=6.0))
+
+
+async def _overrun_share(period: float) -> float:
+    async with defending_daemon(period) as (loop, _):
+        overruns, first = loop.field.timing.overruns, loop.supervisor.outbox.cycle
+        await asyncio.sleep(8)
+        return (loop.field.timing.overruns - overruns) / (loop.supervisor.outbox.cycle - first)
+
+
+def shortest_period() -> Iterator[str]:
+    yield "| period | overruns |\n|---|---|"
+    for milliseconds in (10, 7, 5, 4, 3, 2):
+        try:
+            share = asyncio.run(_overrun_share(milliseconds / 1000))
+        except RuntimeError as error:
+            yield f"| {milliseconds} ms | {error} |"
+            return
+        yield f"| {milliseconds} ms | {share:.2%} |"
+        if share >= 0.01:
+            return
+
+
+def in_one_process() -> Iterator[Comparison]:
+    """Seconds per cycle over the same story: learn, be attacked, defend."""
+    attack_at, cycles, wire, alone = 1200, 3000, [], []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder, running(on_free_ports(), Path(folder)) as bed:
+            began, first = time.perf_counter(), bed.ask("/status")["cycle"]
+            bed.plc.post("/attacks/rational", json={"at_cycle": attack_at}).raise_for_status()
+            while (last := bed.ask("/status")["cycle"]) < cycles:
+                time.sleep(0.25)
+            wire.append((time.perf_counter() - began) / (last - first))
+        experiment, began = (
+            Experiment(load_scenario("quadruple_tank"), "rational", attack_at, cycles),
+            time.perf_counter(),
+        )
+        experiment.play()
+        alone.append((time.perf_counter() - began) / cycles)
+    yield Comparison("A cycle of `experiment`, against lockstep on the wire", alone, wire, 20, faster=True)

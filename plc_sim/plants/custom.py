@@ -1,0 +1,39 @@
+"""A user's own plant: any class with __init__(dt, **parameters) and step(x, u, v) -> next x."""
+
+import importlib
+import runpy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from controller_service.support.arrays import Array, as_vector
+from controller_service.support.errors import InputError
+from plc_sim.plants.models import Plant
+
+
+class CustomPlant(Plant):
+    """`model` is FILE.py:Class or package.module:Class. Naming one runs its code, as importing it would."""
+
+    def __init__(
+        self, model: str, dt: float, parameters: Mapping[str, Any], point: Array, sizes: tuple[int, int, int]
+    ) -> None:
+        self._model, self._n = model, sizes[0]
+        source, _, name = model.rpartition(":")
+        try:
+            names = runpy.run_path(source) if source.endswith(".py") else vars(importlib.import_module(source))
+            if name not in names:
+                raise LookupError(f"it defines no {name}")
+            self._plant = names[name](dt, **parameters)
+            # A trial on a second instance finds a wrong shape at once, and leaves this one's own state alone.
+            trial = names[name](dt, **parameters).step(*np.split(point.copy(), np.cumsum(sizes[:2])))
+        except Exception as error:
+            raise InputError(f"plant.model: {model} cannot be used: {type(error).__name__}: {error}") from None
+        as_vector(f"what the step of {model} returns", trial, self._n)
+
+    def step(self, x: Array, u: Array, v: Array) -> Array:
+        try:
+            following = self._plant.step(x.copy(), u.copy(), v.copy())
+        except Exception as error:
+            raise InputError(f"the step of {self._model} raised {type(error).__name__}: {error}") from None
+        return as_vector(f"what the step of {self._model} returns", following, self._n)

@@ -1,0 +1,1 @@
+"""Plants or games × attacks × defences × seeds."""

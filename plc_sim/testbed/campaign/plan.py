@@ -1,0 +1,141 @@
+"""The campaign file, and the runs that it stands for."""
+
+import contextlib
+import glob
+import hashlib
+import json
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import product
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import Field, model_validator
+
+import controller_service
+import plc_sim
+from controller_service.support.errors import InputError
+from controller_service.support.files import Section, read_toml, validate
+from plc_sim.scenarios import Scenario, bundled_scenarios, load_scenario
+from plc_sim.testbed.experiment import DEFAULT_ATTACK_AT, DEFAULT_CYCLES_AFTER, Experiment
+from plc_sim.testbed.setups import control_settings, game_scenario
+
+MAX_RUNS = 1_000_000
+_LYING = "+false_report"
+
+
+class AttackChoice(Section):
+    """In a file, "bias" or "bias+false_report" stands for a table."""
+
+    name: str
+    parameters: dict[str, float] = Field(default_factory=dict)
+    false_report: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, given: object) -> object:
+        if isinstance(given, str):
+            return {"name": given.removesuffix(_LYING), "false_report": given.endswith(_LYING)}
+        return given
+
+    @property
+    def label(self) -> str:
+        settings = " ".join(f"{key}={value!r}" for key, value in sorted(self.parameters.items()))
+        return self.name + (f"({settings})" if settings else "") + (_LYING if self.false_report else "")
+
+
+class Sweep(Section):
+    plants: list[str] = Field(default_factory=list)
+    games: list[str] = Field(default_factory=list)
+    attacks: Annotated[list[AttackChoice], Field(min_length=1)]
+    defences: list[Literal["none", "static", "compensation", "given", "unknown"]] = Field(default=["unknown"])
+    seeds: Annotated[int, Field(ge=1, le=MAX_RUNS)] = 5
+
+
+class CampaignFile(Section):
+    version: Literal[1] = 1
+    attack_at: int = DEFAULT_ATTACK_AT
+    cycles: int | None = None
+    sweep: Annotated[list[Sweep], Field(min_length=1)]
+
+
+@cache
+def _code_digest() -> str:
+    """A result from other code is not reused on resuming."""
+    folders = [Path(package.__path__[0]) for package in (controller_service, plc_sim)]
+    files = sorted(path for folder in folders for path in folder.rglob("*") if path.suffix in (".py", ".st"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
+@dataclass(frozen=True)
+class Run:
+    """One defence in one experiment. The honest run has the attack `none`."""
+
+    experiment: Experiment
+    attack: str
+    defence: str
+
+    @property
+    def labels(self) -> dict[str, str | int]:
+        experiment = self.experiment
+        return {
+            "plant": experiment.scenario.name,
+            "attack": self.attack,
+            "defence": self.defence,
+            "seed": experiment.seed,
+        }
+
+    @cached_property
+    def key(self) -> str:
+        """Changes with everything that could change the result."""
+        experiment, custom = self.experiment, b""
+        with contextlib.suppress(OSError):
+            custom = Path(experiment.scenario.plant.model.rpartition(":")[0]).read_bytes()
+        facts = [self.labels, experiment.attack_at, experiment.cycles, experiment.scenario.model_dump(), _code_digest()]
+        return hashlib.sha256(json.dumps(facts).encode() + custom).hexdigest()[:24]
+
+
+def _scenarios(sweep: Sweep, folder: Path) -> list[Scenario]:
+    plants = [name if name in bundled_scenarios() else folder / name for name in sweep.plants]
+    scenarios = list(map(load_scenario, plants))
+    for pattern in sweep.games:
+        if not (found := sorted(glob.glob(pattern, root_dir=folder))):
+            raise InputError(f"sweep.games: no file matches {pattern!r}")
+        scenarios += [game_scenario(folder / name) for name in found]
+    if not scenarios:
+        raise InputError("a sweep needs plants or games")
+    return scenarios
+
+
+def _runs(file: CampaignFile, folder: Path) -> list[Run]:
+    cycles, honest = file.cycles or file.attack_at + DEFAULT_CYCLES_AFTER, AttackChoice(name="none")
+    runs: dict[tuple[str | int, ...], Run] = {}
+    named: dict[str, Scenario] = {}
+    for sweep in file.sweep:
+        # Damage is measured against the honest and the undefended run, so those are always made.
+        cases = [(honest, "none"), *product(sweep.attacks, ["none", *sweep.defences])]
+        scenarios = _scenarios(sweep, folder)
+        if len(runs) + len(scenarios) * len(cases) * sweep.seeds > MAX_RUNS:
+            raise InputError(f"a campaign may have at most {MAX_RUNS} runs")
+        for scenario in scenarios:
+            control_settings(scenario)
+            if named.setdefault(scenario.name, scenario) != scenario:
+                raise InputError(f"two different plants are called {scenario.name!r}")
+            for seed, (attack, defence) in product(range(sweep.seeds), cases):
+                experiment = Experiment(
+                    scenario, attack.name, file.attack_at, cycles, seed, attack.parameters, attack.false_report
+                )
+                run = Run(experiment, attack.label, defence)
+                runs[tuple(run.labels.values())] = run
+    return list(runs.values())
+
+
+def load_campaign(name_or_path: str) -> list[Run]:
+    """Every run of a bundled campaign, or of the one in a file. Nothing runs unless all of it is sound."""
+    bundled = {path.stem: path for path in Path(__file__).parent.glob("*.toml")}
+    path = bundled.get(name_or_path, Path(name_or_path))
+    file = validate(CampaignFile, read_toml(path), str(path))
+    try:
+        return _runs(file, path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
