@@ -98,7 +98,8 @@ class Header:
         if not found:
             shown = ", ".join(repr(name[:60]) for name in self.names[:30] if name)
             more = ", ..." if len(self.names) > 30 else ""
-            raise InputError(f"no column is named {name.strip()!r}; there are {shown}{more}")
+            hint = "" if name.isascii() or shown.isascii() else "; if those look garbled, give --encoding"
+            raise InputError(f"no column is named {name.strip()!r}; there are {shown}{more}{hint}")
         if len(found) > 1:
             choices = " and ".join(f"#{column + 1} {self.names[column]!r}" for column in found[:5])
             raise InputError(f"{name.strip()!r} is ambiguous: it matches {choices}; give the whole name or its #number")
