@@ -113,7 +113,10 @@ def _work() -> None:
             traceback.print_exc()
             result = Failure(f"an internal error: {error!r}")
         with contextlib.suppress(BrokenPipeError):
-            results.write(_framed(result))
+            unsent = memoryview(_framed(result))
+            # A write to a pipe ends early if the process is stopped and continued meanwhile.
+            while unsent:
+                unsent = unsent[results.write(unsent) :]
 
 
 if __name__ == "__main__":

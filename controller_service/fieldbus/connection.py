@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable
 from typing import Self
@@ -43,8 +44,8 @@ class Link(ABC):
             raise LinkError(f"{self.name}: {self.problem}")
 
     def drop(self, problem: str) -> LinkError:
-        """Gives the connection up, and returns the error to raise."""
-        self._note(problem)
+        """Gives the connection up, and returns the error to raise. The first cause is the one that is reported."""
+        self._note(self.problem or problem)
         self._broken.set()
         return LinkError(f"{self.name}: {problem}")
 
@@ -53,18 +54,25 @@ class Link(ABC):
             self.problem = problem
             self.on_change(self)
 
+    async def _hold(self) -> None:
+        """Returns when the connection has been given up."""
+        await self._broken.wait()
+
     async def _keep_connected(self) -> None:
+        """Only a connection that lasts ends the back-off: some devices accept every one and then serve none."""
         pause = _FIRST_RETRY
         while True:
+            began = time.monotonic()
             try:
                 await self.open()
                 raise_if_cancelled()
                 self._broken.clear()
                 self._note(None)
-                pause = _FIRST_RETRY
-                await self._broken.wait()
+                await self._hold()
             except LinkError as error:
                 self._note(str(error))
+            if time.monotonic() - began > _SLOWEST_RETRY:
+                pause = _FIRST_RETRY
             await self.close()
             raise_if_cancelled()
             await asyncio.sleep(pause)

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 
 from pymodbus.client import AsyncModbusTcpClient
-from pymodbus.exceptions import ModbusException
+from pymodbus.exceptions import ConnectionException, ModbusException
 from pymodbus.pdu import ModbusPDU
 
 from controller_service.fieldbus.connection import Link, LinkError
@@ -24,9 +24,30 @@ class ModbusLink(Link):
         self._client: AsyncModbusTcpClient | None = None
 
     async def open(self) -> None:
-        self._client = AsyncModbusTcpClient(
-            self._host, port=self._port, timeout=max(self._timeout, 2.0), retries=0, reconnect_delay=0
+        def give_up(problem: str) -> None:
+            """At once: pymodbus would let a request wait out its time, and the next cycle find the loss."""
+            if client is self._client:
+                self.drop(problem)
+                if not (reply := client.ctx.response_future).done():
+                    reply.set_exception(ConnectionException(problem))
+                    # Marks it as seen, in case no request is waiting.
+                    reply.exception()
+
+        def receive(data: bytes) -> None:
+            try:
+                client.ctx.datagram_received(data, None)
+            except ModbusException:
+                give_up("a reply could not be decoded")
+
+        self._client = client = AsyncModbusTcpClient(
+            self._host,
+            port=self._port,
+            timeout=max(self._timeout, 2.0),
+            retries=0,
+            reconnect_delay=0,
+            trace_connect=lambda connected: None if connected else give_up("connection lost"),
         )
+        client.ctx.data_received = receive  # type: ignore[method-assign]
         try:
             connected = await self._client.connect()
         except ValueError:
@@ -37,9 +58,9 @@ class ModbusLink(Link):
         self._client.ctx.comm_params.timeout_connect = self._timeout
 
     async def close(self) -> None:
-        if self._client:
-            self._client.close()
-            self._client = None
+        client, self._client = self._client, None
+        if client:
+            client.close()
             await asyncio.sleep(0)
 
     async def _request(self, what: str, send: Callable[[AsyncModbusTcpClient], Awaitable[ModbusPDU]]) -> ModbusPDU:
@@ -49,10 +70,7 @@ class ModbusLink(Link):
             reply = await send(self._client)
         except (ModbusException, OSError):
             raise_if_cancelled()
-            problem = (
-                f"no reply within {self._timeout:g} s" if self._client and self._client.connected else "connection lost"
-            )
-            raise self.drop(problem) from None
+            raise self.drop(self.problem or f"no reply within {self._timeout:g} s") from None
         raise_if_cancelled()
         if reply.isError():
             code = reply.exception_code

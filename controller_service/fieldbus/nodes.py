@@ -21,6 +21,7 @@ _INTEGERS = {
     ua.VariantType.UInt64: (0, 2**64 - 1),
 }
 _NUMERIC = {*_INTEGERS, ua.VariantType.Float, ua.VariantType.Double}
+_LARGEST_FLOAT = float(np.finfo(np.float32).max)
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ class Variable:
         low, high = max(low, self.low), min(high, self.high)
         if self.type in _INTEGERS:
             low, high, value = math.ceil(low), math.floor(high), round(value)
+        elif self.type is ua.VariantType.Float:
+            low, high = max(low, -_LARGEST_FLOAT), min(high, _LARGEST_FLOAT)
         if low > high:
             raise LinkError(f"{self.name} takes no value between u.min and u.max")
         value = max(low, min(value, high))

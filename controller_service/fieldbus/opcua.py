@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 import math
+import socket
+import struct
 import time
 from collections.abc import Awaitable
 from dataclasses import dataclass
@@ -26,6 +28,9 @@ _SILENCE_SECONDS = 2.0
 """Replies are matched to their requests, so one late reply is no reason to give up a session; this silence is."""
 _SESSION_SECONDS = 10
 """Short, so that sessions left by a broken link do not fill a small server."""
+_GOODBYE_SECONDS = 1.0
+_NODE_HAS_CHANGED = {ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadTypeMismatch}
+"""A program was downloaded under a standing session. Connecting again looks every node up afresh."""
 
 
 @dataclass(slots=True)
@@ -47,6 +52,57 @@ def describe(error: Exception) -> str:
     return "connection lost" if isinstance(error, ConnectionError) else str(error) or type(error).__name__
 
 
+class _Client(Client):  # type: ignore[misc]
+    """Leaves neither a socket nor a session behind, however the connection ended."""
+
+    transport: asyncio.Transport | None = None
+    has_session = False
+
+    async def connect_socket(self) -> None:
+        await super().connect_socket()
+        self.transport = self.uaclient.protocol.transport
+        if self.transport is None:
+            raise ConnectionError
+
+    async def create_session(self) -> ua.CreateSessionResult:
+        result = await super().create_session()
+        self.has_session = True
+        return result
+
+    async def close_session(self) -> None:
+        reachable = self.transport is not None and not self.transport.is_closing()
+        await super().close_session()
+        self.has_session &= not reachable
+
+    async def leave(self) -> None:
+        """Without an answer it resets the connection, or the kernel would go on trying to deliver old writes."""
+        try:
+            with contextlib.suppress(Exception):
+                await asyncio.wait_for(self.disconnect(), _GOODBYE_SECONDS)
+        finally:
+            if self.transport and not self.transport.is_closing():
+                with contextlib.suppress(OSError):
+                    no_lingering = struct.pack("ii", 1, 0)
+                    self.transport.get_extra_info("socket").setsockopt(
+                        socket.SOL_SOCKET, socket.SO_LINGER, no_lingering
+                    )
+                self.transport.abort()
+            self.disconnect_socket()
+
+    async def end_lost_session(self) -> None:
+        """Takes the session over on a new connection, and closes it. A server that answers at all is asked once."""
+        try:
+            await self.connect_socket()
+            await self.send_hello()
+            self.has_session = False
+            with contextlib.suppress(Exception):
+                await self.open_secure_channel()
+                self.uaclient.session.rebind_authentication_token()
+                await self._activate_with_credentials()
+        finally:
+            await self.leave()
+
+
 class PlantLink(Link):
     def __init__(self, settings: OpcUa, sizes: tuple[int, int], loop: Loop, beside: Path) -> None:
         super().__init__(f"OPC UA {settings.url}")
@@ -54,7 +110,9 @@ class PlantLink(Link):
         self._credentials = settings.security and Credentials(settings.security, beside)
         self._written: Array | None = None
         self._n, self._m1 = sizes
-        self._client: Client | None = None
+        self._client: _Client | None = None
+        self._lost: _Client | None = None
+        """The last client, while the server may still hold its session."""
         self._heard_at = 0.0
         self._beats = 0
         self.variables: dict[str, list[Variable]] = {}
@@ -70,9 +128,16 @@ class PlantLink(Link):
 
     async def connect(self) -> Client:
         """A session, with no node looked up yet."""
-        self._client = client = Client(
-            self._settings.url, timeout=max(self._timeout, _CONNECT_SECONDS), watchdog_intervall=3.0
+
+        async def notice_loss(error: Exception) -> None:
+            if client is self._client:
+                self.drop(describe(error))
+
+        # asyncua's watchdog is left only to report a closed socket: its probes would not keep to our timeout.
+        self._client = client = _Client(
+            self._settings.url, timeout=max(self._timeout, _CONNECT_SECONDS), watchdog_intervall=86400.0
         )
+        client.connection_lost_callback = notice_loss
         client.name = client.description = "controller-service"
         client.session_timeout = _SESSION_SECONDS * 1000
         if self._credentials:
@@ -82,6 +147,10 @@ class PlantLink(Link):
 
     async def open(self) -> None:
         try:
+            if self._lost and self._lost.has_session:
+                await self._lost.end_lost_session()
+                raise_if_cancelled()
+            self._lost = None
             client = await self.connect()
             for key, (names, count) in self.tags.items():
                 self.variables[key] = found = [await resolve(client, name) for name in names]
@@ -107,11 +176,21 @@ class PlantLink(Link):
     async def close(self) -> None:
         client, self._client = self._client, None
         if client:
-            try:
-                with contextlib.suppress(Exception):
-                    await asyncio.wait_for(client.disconnect(), 1.0)
-            finally:
-                client.disconnect_socket()
+            self._lost = client
+            await client.leave()
+
+    async def _hold(self) -> None:
+        """Between slow cycles it keeps the session alive, for however short a time the server granted."""
+        assert self._client is not None
+        interval = max(0.1, min(_SESSION_SECONDS, self._client.session_timeout / 1000 or math.inf) / 3)
+        while not self.problem:
+            with contextlib.suppress(TimeoutError, LinkError):
+                if (wait := self._heard_at + interval - time.monotonic()) <= 0:
+                    await self._answer(self._client.uaclient.read(self._read_requests[0]))
+                else:
+                    async with asyncio.timeout(wait):
+                        await self._broken.wait()
+            raise_if_cancelled()
 
     async def _answer(self, request: Awaitable[Reply]) -> Reply:
         try:
@@ -138,14 +217,19 @@ class PlantLink(Link):
 
     async def read_state(self) -> PlantReading:
         self.require_connection()
-        values = []
+        values: list[ua.DataValue] = []
         for request in self._read_requests:
             self.require_connection()
             assert self._client is not None
-            values += await self._answer(self._client.uaclient.read(request))
+            values += await self._answer(self._client.uaclient.read(request)) or []
         if len(values) != len(self._read):
             raise self.drop(f"asked for {len(self._read)} values and got {len(values)}")
-        numbers = [n for variable, value in zip(self._read, values, strict=True) for n in variable.numbers(value)]
+        try:
+            numbers = [n for variable, value in zip(self._read, values, strict=True) for n in variable.numbers(value)]
+        except LinkError as error:
+            if any(value.StatusCode and value.StatusCode.value in _NODE_HAS_CHANGED for value in values):
+                self.drop(str(error))
+            raise
         cycle = None
         if self._settings.cycle:
             first, *numbers, last = numbers
@@ -185,8 +269,11 @@ class PlantLink(Link):
             )
             self.require_connection()
             assert self._client is not None
-            for (variable, _), status in zip(
-                part, await self._answer(self._client.uaclient.write(parameters)), strict=False
-            ):
+            statuses = await self._answer(self._client.uaclient.write(parameters)) or []
+            if len(statuses) != len(part):
+                raise self.drop(f"wrote {len(part)} values and got {len(statuses)} results")
+            for (variable, _), status in zip(part, statuses, strict=True):
                 if not status.is_good():
-                    raise LinkError(f"{self.name}: writing {variable.name} was refused: {status.name}")
+                    refusal = f"writing {variable.name} was refused: {status.name}"
+                    changed = status.value in _NODE_HAS_CHANGED
+                    raise self.drop(refusal) if changed else LinkError(f"{self.name}: {refusal}")
