@@ -1,0 +1,126 @@
+"""The testbed with a proxy on each of the daemon's links, and a judge who listens to both."""
+
+import asyncio
+import contextlib
+import math
+import os
+import signal
+import threading
+import time
+from collections.abc import Coroutine, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from unittest import mock
+
+import psutil
+
+from plc_sim.scenarios import Scenario, load_scenario
+from plc_sim.testbed.processes import Testbed as Bed
+from plc_sim.testbed.setups import with_controller
+from tests.faults import instrumented
+from tests.faults.judge import Judge
+from tests.faults.proxy import Proxy
+from tests.faults.taps import ModbusTap, OpcUaTap
+from tests.wire.support import TOKENS, eventually, free_port, on_free_ports
+
+FALLBACK = [2.95]
+"""Not the nominal value, so that the judge cannot take control at rest for it."""
+
+
+class _InstrumentedBed(Bed):
+    def start(self, *parts: str) -> None:
+        self._arguments["controller"][0] = instrumented.__name__
+        with mock.patch.dict(os.environ, PYTHONPATH=str(Path(__file__).parents[2])):
+            super().start(*parts)
+
+
+@dataclass
+class Bench:
+    bed: Bed
+    judge: Judge
+    proxies: dict[str, Proxy]
+    period: float
+    patience: float
+    loop: asyncio.AbstractEventLoop
+
+    def call(self, work: Coroutine):
+        """In the proxies' thread."""
+        return asyncio.run_coroutine_threadsafe(work, self.loop).result(60)
+
+    @property
+    def daemon(self) -> psutil.Process:
+        return psutil.Process(self.bed.processes["controller"].pid)
+
+    def await_control(self, writes: int = 3) -> None:
+        """Until that many new writes in a row are not the fallback."""
+        goal = len(self.judge.controls) + writes
+        eventually(lambda: len(self.judge.controls) >= goal and self.judge.streak >= writes, "control", 60)
+
+    def events(self, kind: str) -> list[dict]:
+        return self.bed.ask(f"/events?kind={kind}&limit=1000")["events"]
+
+    def _count_tasks(self) -> int:
+        answer = self.bed.folder / instrumented.TASKS
+        answer.write_text("")
+        self.daemon.send_signal(signal.SIGUSR1)
+        return int(eventually(answer.read_text, "the count of tasks"))
+
+    def holdings(self) -> dict[str, int]:
+        """What could leak. The least of several looks, since a request in flight holds a task or a file too."""
+        daemon, api = self.daemon, self.bed.scenario.network.controller_port
+
+        def look() -> dict[str, int]:
+            time.sleep(0.05)
+            return {
+                "sessions": sum(connection.sessions for connection in self.proxies["plant"].connections.copy()),
+                "connections": sum(len(proxy.connections) for proxy in self.proxies.values()),
+                "sockets": sum(socket.laddr.port != api for socket in daemon.net_connections("tcp")),
+                "tasks": self._count_tasks(),
+                "children": len(daemon.children()),
+            }
+
+        looks = [look() for _ in range(8)]
+        return {key: min(counts[key] for counts in looks) for key in looks[0]}
+
+
+@contextlib.contextmanager
+def _background_loop() -> Iterator[asyncio.AbstractEventLoop]:
+    with contextlib.closing(asyncio.new_event_loop()) as loop:
+        thread = threading.Thread(target=loop.run_forever)
+        thread.start()
+        try:
+            yield loop
+        finally:
+            loop.call_soon_threadsafe(loop.stop)
+            thread.join()
+
+
+@contextlib.contextmanager
+def running_bench(
+    folder: Path, period: float, patience: float, samples: int, oldest: float = math.inf
+) -> Iterator[Bench]:
+    """Yields once the daemon has learned the plant, and so is watching the PLC with both of its tests."""
+    clock = {"kind": "realtime", "speed": load_scenario("quadruple_tank").plant.dt / period}
+    document = on_free_ports(clock=clock, learning={"samples": samples}, loop={"timeout": patience}).model_dump()
+    document["u"]["fallback"] = FALLBACK
+    scenario = Scenario.model_validate(document)
+    network = scenario.network
+    judge = Judge(FALLBACK, list(zip(scenario.u.min, scenario.u.max, strict=True)), oldest)
+    proxies = {
+        "plant": Proxy(free_port(), network.opcua_port, OpcUaTap(judge)),
+        "plc": Proxy(free_port(), network.plc_modbus_port, ModbusTap(judge)),
+    }
+    scenario = with_controller(
+        scenario, opcua={"url": f"opc.tcp://127.0.0.1:{proxies['plant'].port}"}, modbus={"port": proxies["plc"].port}
+    )
+    with _background_loop() as loop, _InstrumentedBed(scenario, folder, tokens=TOKENS) as bed:
+        bench, opened = Bench(bed, judge, proxies, period, patience, loop), contextlib.AsyncExitStack()
+        try:
+            for proxy in proxies.values():
+                bench.call(opened.enter_async_context(proxy.running()))
+            bed.start_all()
+            eventually(lambda: time.sleep(0.2) or bed.ask("/status")["checking_motion"], "the learning", 240)
+            yield bench
+        finally:
+            bed.stop("controller")
+            bench.call(opened.aclose())
