@@ -32,7 +32,9 @@ def _needs(present: object, what: str) -> pytest.MarkDecorator:
 def _libmodbus_flags() -> list[str]:
     if not (shutil.which("gcc") and shutil.which("pkg-config")):
         return []
-    return subprocess.run(["pkg-config", "--cflags", "--libs", "libmodbus"], capture_output=True, text=True).stdout.split()
+    return subprocess.run(
+        ["pkg-config", "--cflags", "--libs", "libmodbus"], capture_output=True, text=True
+    ).stdout.split()
 
 
 needs_mbpoll = _needs(shutil.which("mbpoll"), "mbpoll")
@@ -86,7 +88,9 @@ class Child:
 class Bench:
     """An example's configuration, with nothing changed but its ports and `changes`."""
 
-    def __init__(self, example: str, physics: Physics, folder: Path, stack: contextlib.ExitStack, changes: dict) -> None:
+    def __init__(
+        self, example: str, physics: Physics, folder: Path, stack: contextlib.ExitStack, changes: dict
+    ) -> None:
         self.physics, self.folder, self._stack = physics, folder, stack
         offset = free_offset()
         self.opcua_port, self.modbus_port, _, api_port, _ = (port + offset for port in USUAL_PORTS)
@@ -96,7 +100,9 @@ class Bench:
             "api": {"port": api_port},
         }
         self.config = merge_patch(merge_patch(tomllib.loads((EXAMPLES / example).read_text("utf-8")), ports), changes)
-        self.api = stack.enter_context(httpx.Client(base_url=f"http://127.0.0.1:{api_port}", timeout=60, trust_env=False))
+        self.api = stack.enter_context(
+            httpx.Client(base_url=f"http://127.0.0.1:{api_port}", timeout=60, trust_env=False)
+        )
         self._start_peers(self.config["x"]["names"])
         # Both devices count in 16 bits, and wrap round during learning.
         self.cycle, self.u, self.heartbeat = 2**16 - 300, self.config["u"]["nominal"][0], 0
@@ -112,8 +118,12 @@ class Bench:
         command("controller-service", "certificate", keys).check_returncode()
         (trusted := pki / "server/trusted/certs").mkdir(parents=True)
         shutil.copy(keys / "client.der", trusted)
-        self._plant = self._start("plant", "node", HERE / "plant.js", self.opcua_port, pki, *states, PLANT_PASSWORD=PASSWORD)
-        subprocess.run(["gcc", "-Wall", "-Wextra", "-o", program, HERE / "plc.c", *_libmodbus_flags(), "-lm"], check=True)
+        self._plant = self._start(
+            "plant", "node", HERE / "plant.js", self.opcua_port, pki, *states, PLANT_PASSWORD=PASSWORD
+        )
+        subprocess.run(
+            ["gcc", "-Wall", "-Wextra", "-o", program, HERE / "plc.c", *_libmodbus_flags(), "-lm"], check=True
+        )
         self._plc = self._start("plc", program, self.modbus_port, len(states))
         shutil.copy(self._plant.hear()["certificate"], keys / "server.pem")
 
@@ -129,12 +139,22 @@ class Bench:
         assert result.returncode == bool(report["faults"]), result.stderr
         return report["findings"]
 
-    def start_daemon(self) -> None:
+    def _start_daemon(self) -> None:
         path = self._written_config("controller.toml", {})
-        self._start("daemon", BIN / "controller-service", "run", path, OPCUA_PASSWORD=PASSWORD, CONTROLLER_TOKEN=PASSWORD)
+        self._start(
+            "daemon", BIN / "controller-service", "run", path, OPCUA_PASSWORD=PASSWORD, CONTROLLER_TOKEN=PASSWORD
+        )
 
     def ask(self, route: str):
         return self.api.get(route).raise_for_status().json()
+
+    def learn(self) -> int:
+        """Starts the daemon and runs until probing is over. Gives the cycles that this took."""
+        self._start_daemon()
+        taken = self.run_until(3000, mode="nominal")
+        while self.ask("/status")["learning"]["probing"] and taken < 3000:
+            taken += len(self.run(100))
+        return taken
 
     def alarms(self) -> list[str]:
         return [event["message"] for event in self.ask("/events?limit=1000")["events"] if event["alarm"]]

@@ -32,9 +32,9 @@ def leader_cost(rows: np.ndarray) -> float:
     return float((((rows - POINT) / [600, 600, 600, 100, 100]) ** 2).sum(axis=1).mean())
 
 
-def best_response(strategy: dict) -> np.ndarray:
-    """D of d = D [x − x_ref; z; 1], for an attacker who wants 60 kPa more in the third vessel, with little gas."""
-    gamma, weights, wanted = 0.95, np.diag([0.0, 0.0, 1.0, 2.0, 2.0]), np.array([0.0, 0.0, 60.0, 0.0, 0.0])
+def best_response(strategy: dict, rise: float) -> np.ndarray:
+    """D of d = D [x − x_ref; z; 1], for an attacker who wants the third vessel to rise, with little gas."""
+    gamma, weights, wanted = 0.95, np.diag([0.0, 0.0, 1.0, 2.0, 2.0]), np.array([0.0, 0.0, rise, 0.0, 0.0])
     plant = control.nlsys(lambda _, p, supplies, __: advance(p, supplies), states=3, inputs=2, dt=1)
     linear, k = plant.linearize(POINT[:3], POINT[3:]), len(strategy["F"])
     shapes = {"K1": (1, 3), "K2": (1, 3), "M": (1, 1), "F": (k, k), "L": (k, 1), "C": (1, k), "offset": (1, 1)}
@@ -54,14 +54,14 @@ def best_response(strategy: dict) -> np.ndarray:
 class Attacker:
     """Hands the PLC the best response to each announcement, through the spare registers of plc.c."""
 
-    def __init__(self, plc: ModbusTcpClient, ask) -> None:
-        self._plc, self._ask, self._answered, self._serial = plc, ask, None, 0
+    def __init__(self, plc: ModbusTcpClient, ask, rise: float) -> None:
+        self._plc, self._ask, self._rise, self._answered, self._serial = plc, ask, rise, None, 0
 
     def __call__(self) -> None:
         announcement = self._plc.read_holding_registers(ANNOUNCEMENT, count=2, device_id=DEVICE).registers
         if announcement != self._answered:
             self._answered, self._serial, told = announcement, self._serial + 1, self._ask("/strategy")
-            law = [*told["z"], *best_response(told), *np.ravel(told["F"]), *np.ravel(told["L"])]
+            law = [*told["z"], *best_response(told, self._rise), *np.ravel(told["F"]), *np.ravel(told["L"])]
             self._write([self._serial, len(told["F"]), *law])
 
     def leave(self) -> None:

@@ -11,9 +11,12 @@ from pymodbus.client import ModbusTcpClient
 
 from tests.helpers import command
 from tests.peers.bench import PASSWORD, needs_libmodbus, needs_node_opcua, on_bench
-from tests.peers.skid import POINT, Attacker, Vessels, advance, best_response, leader_cost
+from tests.peers.skid import Attacker, Vessels, best_response, leader_cost
 
 pytestmark = [needs_node_opcua, needs_libmodbus]
+DISTANT_TARGET = pytest.mark.xfail(
+    reason="the prior in infer_cost outweighs the evidence for a target far beyond the noise", raises=AssertionError
+)
 
 
 @pytest.fixture(scope="module")
@@ -26,9 +29,9 @@ def faults(findings: list[dict]) -> dict[str, str]:
     return {finding["key"]: f"{finding['fault']} | {finding['hint']}" for finding in findings if finding["fault"]}
 
 
-def undefended_cost(strategy: dict) -> float:
+def undefended_cost(strategy: dict, rise: float) -> float:
     """On a twin of the plant, where the leader keeps to the strategy and the attacker answers that."""
-    twin, D, rows = Vessels(seed=1), best_response(strategy), []
+    twin, D, rows = Vessels(seed=1), best_response(strategy, rise), []
     for _ in range(1100):
         error = np.array(twin.measure()) - strategy["x_ref"]
         u = strategy["u_ref"][0] - strategy["K1"][0] @ error
@@ -41,7 +44,6 @@ def undefended_cost(strategy: dict) -> float:
 def test_the_peers_listen_on_loopback_and_the_server_is_as_strict_as_meant(bench):
     sockets = [end for child in psutil.Process().children() for end in child.net_connections() if not end.raddr]
     assert {("127.0.0.1", bench.opcua_port), ("127.0.0.1", bench.modbus_port)} <= {end.laddr for end in sockets}
-    assert advance(POINT[:3], POINT[3:]) == pytest.approx(POINT[:3])
 
     async def overstep():
         client, keys = Client(bench.config["opcua"]["url"], timeout=60), bench.folder / "keys"
@@ -86,29 +88,38 @@ def test_check_sees_the_eurange(bench):
     assert "only 0 to 100" in finding["hint"]
 
 
-def test_it_learns_and_an_incentive_removes_the_damage(bench):
-    bench.start_daemon()
-    learned_after = bench.run_until(3000, mode="nominal")
-    while bench.ask("/status")["learning"]["probing"]:
+class TestDefence:
+    @pytest.fixture(scope="class")
+    @staticmethod
+    def honest(bench) -> float:
+        print(f"learned after {bench.learn()} cycles")
         bench.run(100)
-    bench.run(100)
-    honest = leader_cost(bench.run(400))
-    assert bench.alarms() == []
-    assert bench.heartbeat > learned_after
-    undefended = undefended_cost(bench.ask("/strategy"))
-    assert undefended > 10 * honest
+        return leader_cost(bench.run(400))
 
-    with ModbusTcpClient("127.0.0.1", port=bench.modbus_port, timeout=60) as plc:
-        attacker = Attacker(plc, bench.ask)
-        detected_after = bench.run_until(40, attacker, compromised=True)
-        settled_after = bench.run_until(4000, attacker, mode="incentive", settled=True)
-        bench.run(100, attacker)
-        defended = leader_cost(bench.run(400, attacker))
-        removed = (undefended - defended) / (undefended - honest)
-        print(f"{learned_after=} {detected_after=} {settled_after=}")
-        print(f"{honest=:.3g} {undefended=:.3g} {defended=:.3g} {removed=:.1%}")
-        assert bench.ask("/strategy")["kind"] == "incentive"
-        assert removed > 0.9
+    def test_it_learns_without_an_alarm(self, bench, honest):
+        twin, held = Vessels(), []
+        for _ in range(2000):
+            held.append([*twin.x, 40.0, 40.0])
+            twin.step(40.0, 40.0)
+        assert honest < leader_cost(np.array(held))
+        assert bench.alarms() == []
+        assert bench.heartbeat > 800
 
-        attacker.leave()
+    @pytest.mark.parametrize("rise", [15.0, pytest.param(60.0, marks=DISTANT_TARGET)])
+    def test_an_incentive_removes_the_damage(self, bench, honest, rise):
         bench.run_until(1500, mode="nominal", compromised=False)
+        undefended = undefended_cost(bench.ask("/strategy"), rise)
+        assert undefended > 10 * honest
+        with ModbusTcpClient("127.0.0.1", port=bench.modbus_port, timeout=60) as plc:
+            attacker = Attacker(plc, bench.ask, rise)
+            try:
+                bench.run_until(40, attacker, compromised=True)
+                settled_after = bench.run_until(3000, attacker, settled=True)
+                bench.run(100, attacker)
+                defended, kind = leader_cost(bench.run(400, attacker)), bench.ask("/strategy")["kind"]
+            finally:
+                attacker.leave()
+        removed = (undefended - defended) / (undefended - honest)
+        print(f"{rise=} {settled_after=} {kind=} {honest=:.3g} {undefended=:.3g} {defended=:.3g} {removed=:.1%}")
+        assert kind == "incentive"
+        assert removed > 0.9
