@@ -109,6 +109,11 @@ def infer_cost(dynamics: Dynamics, leader: Cost, gamma: float, answers: Sequence
     weights = leader.matrix.diagonal()
     state_unit = np.sqrt(stage / np.maximum(weights[:n], 0.05 * stage / spread**2))
     unit = np.concatenate([state_unit, [1.0], np.sqrt(stage / weights[n:])])
+    # The target is expected about as far off as the attack holds the plant, however small the noise is.
+    mean = answers[0].moment[-1]
+    unit[n] /= max(
+        1.0, float(np.linalg.norm(mean[:n] / state_unit)), float(np.linalg.norm(answers[0].D @ mean / unit[-m2:]))
+    )
     unknowns, d_unit = _Unknowns(dynamics.sizes, unit), unit[-m2:]
     loops = [close_loop(dynamics, answer.strategy) for answer in answers]
     roots = [square_root(answer.moment).T for answer in answers]

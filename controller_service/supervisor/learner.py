@@ -25,7 +25,7 @@ _QUARANTINE = 100
 """An alarm can come this long after an attack began, so the latest samples are not trusted yet."""
 _GOOD_ENOUGH = 0.005
 """Probing goes on until the gain is expected to cost this little more than the optimum, …"""
-_MOST_PROBED = 1900
+_MOST_PROBED = 1800
 """… or until this many samples have been probed."""
 _RETRY = 200
 _SETTLING = 50

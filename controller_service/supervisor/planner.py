@@ -28,7 +28,7 @@ _WORST_MISFIT = 0.6
 def review(case: Case, dossier: Dossier, plan: Plan, window: Window, ending: Ending) -> Decision:
     """`window` was measured with `plan` in force."""
     if ending is Ending.RUNAWAY:
-        if loop_radius(case, plan.strategy, case.habit(window)) < 1.01:
+        if not _keeps_growing(case, window) or loop_radius(case, plan.strategy, case.habit(window)) < 1.01:
             return Decision(dossier, plan)
         return Decision(dossier, compensation(case, window, plan))
     if ending is Ending.IGNORED:
@@ -50,6 +50,14 @@ def review(case: Case, dossier: Dossier, plan: Plan, window: Window, ending: End
     if plan.kind is Kind.PLAIN:
         return _review_plain(case, dossier, trial, window)
     return _review_offer(case, dossier, trial, window)
+
+
+def _keeps_growing(case: Case, window: Window) -> bool:
+    """A few cycles fit almost any law, so a burst must not be taken for an unstable loop."""
+    signals = case.replay(window).measured
+    costs = ((signals @ case.settings.leader.matrix) * signals).sum(axis=1)
+    first, second, third = (part.mean() for part in np.array_split(costs, 3))
+    return bool(2 * np.nan_to_num(case.knowledge.honest_cost, posinf=0.0) < first < second < third < 50 * second)
 
 
 def _measure(case: Case, plan: Plan, window: Window) -> Trial:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from controller_service.supervisor.reports import announcement, status
-from plc_sim.scenarios import bundled_scenarios, load_scenario
+from plc_sim.plc.runtime import HONEST_SOURCE
+from plc_sim.scenarios import Scenario, bundled_scenarios, load_scenario
 from plc_sim.testbed.experiment import Experiment, run_experiment, stage_costs
 from plc_sim.testbed.rig import Rig
 from plc_sim.testbed.setups import game_scenario, with_attacker_cost_given
@@ -181,3 +182,21 @@ def test_a_plc_compromised_during_learning_is_reported_as_that_and_compensated(n
     attack(rig, "none")
     run_until(rig, lambda: rig.supervisor.mode == "nominal", 4500)
     assert cost_over_optimum(rig) < 1.03
+
+
+def test_a_target_far_beyond_the_noise_is_inferred_too():
+    oven = load_scenario("two_zone_oven").model_dump()
+    oven["plant"] |= {"process_noise": [0.002, 0.002], "sensor_noise": None}
+    oven["attacker"]["target"] = [180.0, 180.0]
+    result = outcome(Scenario.model_validate(oven), "rational")
+    assert result["cost"]["undefended"] > 1e4 * result["cost"]["honest"]
+    assert result["damage_removed"] > 0.95
+
+
+def test_short_bursts_are_not_taken_for_an_unstable_loop():
+    rig = learned_rig("load_frequency")
+    bursts = HONEST_SOURCE.replace("END_PROGRAM", "IF cycle MOD 97 < 5 THEN v[1] := v_max[1]; END_IF; END_PROGRAM")
+    rig.plc.install(rig.plc.compile(bursts))
+    rig.run(1800)
+    assert rig.supervisor.compromised
+    assert "trip" not in kinds(rig)
