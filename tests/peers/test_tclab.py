@@ -11,6 +11,8 @@ tclab = pytest.importorskip("tclab", reason="tclab is absent: it comes with the 
 pytestmark = [needs_node_opcua, needs_libmodbus]
 
 SETPOINT, NOMINAL, PERIOD, ROOM = [50.0, 40.0], (40.0, 40.0), 10.0, 21.0
+WATCHED = 2600
+"""Cycles after learning: beyond the second update, which calibrates the motion check on a plant at rest."""
 
 
 class Lab:
@@ -41,34 +43,23 @@ def error(rows: np.ndarray) -> float:
     return float(np.sqrt(np.mean((np.atleast_2d(rows)[:, :2] - SETPOINT) ** 2)))
 
 
-class TestDefaultDetection:
-    @pytest.fixture(scope="class")
-    @staticmethod
-    def bench(tmp_path_factory):
-        with on_bench("tclab.toml", Lab(), tmp_path_factory.mktemp("tclab")) as bench:
-            bench.learn()
-            yield bench
-
-    def test_it_regulates_better_than_the_nominal_inputs_without_an_alarm(self, bench):
-        rows = bench.run(1600)
-        held, early, late = error(Lab().x), error(rows[100:400]), error(rows[-300:])
-        print(f"{held=:.2f} {early=:.2f} {late=:.2f}")
-        assert max(early, late) < held / 3
-        assert bench.alarms() == []
-
-    @pytest.mark.xfail(reason="the motion check takes a lasting disturbance for a lying PLC", raises=AssertionError)
-    def test_a_warmer_room_raises_no_alarm(self, bench):
-        bench.physics.model.Ta = ROOM + 4
-        bench.run(200)
-        assert bench.alarms() == []
-
-
-def test_without_the_motion_check_a_colder_room_raises_no_alarm(tmp_path):
-    with on_bench("tclab.toml", Lab(), tmp_path, detection={"check_motion": False}) as bench:
+def test_it_regulates_better_than_the_nominal_inputs_without_an_alarm(tmp_path):
+    with on_bench("tclab.toml", Lab(), tmp_path) as bench:
         bench.learn()
-        bench.run(100)
+        rows = bench.run(WATCHED)
+        held, early, late = error(Lab().x), error(rows[100:400]), error(rows[1300:])
         bench.physics.model.Ta = ROOM - 4
-        held, regulated = error(Lab(ROOM - 4).x), error(bench.run(400)[100:])
-        print(f"{held=:.2f} {regulated=:.2f}")
-        assert regulated < held / 3
+        held_cold, cold = error(Lab(ROOM - 4).x), error(bench.run(200)[100:])
+        print(f"{held=:.2f} {early=:.2f} {late=:.2f} {held_cold=:.2f} {cold=:.2f}")
+        assert max(early, late) < held / 3
+        assert cold < held_cold / 3
         assert bench.alarms() == []
+
+
+@pytest.mark.xfail(reason="the motion check takes quantised readings for a lying PLC", raises=AssertionError)
+def test_the_default_detection_raises_no_alarm(tmp_path):
+    with on_bench("tclab.toml", Lab(), tmp_path, detection=None) as bench:
+        bench.learn()
+        for _ in range(WATCHED // 100):
+            bench.run(100)
+            assert bench.alarms() == []
