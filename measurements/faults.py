@@ -16,7 +16,7 @@ OLDEST_X = 1.5 * PERIOD
 CYCLES_TO_SAFE, SECONDS_TO_CONTROL = 3, 5.0
 
 
-def measure(bench: Bench, count: int, seed: int) -> list[Outcome]:
+def measure(bench: Bench, count: int, seed: int, rest: int) -> list[Outcome]:
     """Every kind equally often, in a shuffled order, at a random moment of the cycle."""
     chance, outcomes = random.Random(seed), []
     plan = [FAULTS[i % len(FAULTS)] for i in range(count)]
@@ -24,6 +24,9 @@ def measure(bench: Bench, count: int, seed: int) -> list[Outcome]:
     for kind, target in plan:
         long = kind.may_be_long and chance.random() < 0.3
         outcomes.append(trial(bench, kind, target, chance.uniform(*((2.0, 5.0) if long else (0.3, 0.8))), chance))
+        goal = len(bench.judge.controls) + rest
+        while len(bench.judge.controls) < goal:
+            bench.await_control()
         last = outcomes[-1]
         print(
             f"{len(outcomes)}/{count} {target}: {kind.name}; safe {_figures([last.cycles_to_safe])}; "
@@ -51,6 +54,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faults", type=int, default=200)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--rest", type=int, default=0, help="cycles of control after each fault")
     parser.add_argument("--keep", type=Path, help="a new folder for the logs and the history")
     options = parser.parse_args()
     with (
@@ -59,7 +63,7 @@ def main() -> None:
     ):
         bench.await_control(30)
         before = bench.holdings()
-        outcomes = measure(bench, options.faults, options.seed)
+        outcomes = measure(bench, options.faults, options.seed, options.rest)
         bench.await_control(30)
         after, judge = bench.holdings(), bench.judge
         misses = {
