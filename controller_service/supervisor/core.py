@@ -24,6 +24,8 @@ from controller_service.support.exchange import Command, Guidance, Mode, Observa
 
 _GAIN_GRACE = 5
 """Cycles for which a PLC may say that it still lacks the latest gain, before it is judged all the same."""
+_BRIEF = 5
+"""An override this short suspends no test, or a PLC could hide behind a spoilt reply now and then."""
 _LONGEST_RETURN = 60
 """Cycles that the plant is given to come back to where the predictor is good, after an override."""
 
@@ -62,7 +64,7 @@ class Supervisor:
         self._probe: Array | None = None
         self._leader_probe: Array | None = None
         self._without_gain = self._away = 0
-        self._suspended = False
+        self._suspended = 0
         self._requests: list[Callable[[], None]] = []
         self._configure(settings)
         self._set_base(self.learner.base)
@@ -168,11 +170,12 @@ class Supervisor:
         settled = self._free is None or self._free.settled
         gap = self._close(before, x, observation.applied_u, settled) if before else None
         error = x - self._x_ref
-        team_v = self._v_ref - self.base.K2.dot(error)
+        feedback = self.base.K2.dot(error)
+        team_v = self._v_ref - feedback
         d = deviation = v - team_v
         if probe is not None or not self._is_free(team_v):
             deviation = v - (team_v if probe is None else team_v + probe).clip(self._v_low, self._v_high)
-        evidence, free = Evidence(error, deviation, probe), self.defence is None or self._is_free(v)
+        evidence, free = Evidence(error, feedback, deviation, probe), self.defence is None or self._is_free(v)
         judged = replace(evidence, deviation=self._free.forgive(evidence.deviation, team_v)) if self._free else evidence
         self._without_gain = 0 if observation.has_gain or not self.wiring.guided else self._without_gain + 1
         if settled and not 0 < self._without_gain <= _GAIN_GRACE:
@@ -208,12 +211,15 @@ class Supervisor:
         self.watch.judge(now, before, gap)
         if self.watch.compromised != was_compromised:
             (self.learner.trust if was_compromised else self.learner.distrust)()
+        if self.watch.disturbed:
+            self.watch.disturbed = False
+            self.learner.resettle()
 
     def _control(self, error: Array, d: Array, free: bool, before: Cycle | None, true_v: Array | None) -> Array:
         """The automatic law's u, as a deviation."""
         defence, self._away = self.defence, max(0, self._away - 1)
         if self._suspended:
-            self._suspended = False
+            self._suspended = 0
             if defence:
                 defence.resume()
                 self.announcement += 1
@@ -239,7 +245,9 @@ class Supervisor:
     def _override(self, error: Array | None) -> None:
         """u while a trip, bad data or the operator has suspended automatic control."""
         overrides, safety = self.overrides, self.settings.safety
-        self._suspended, self._leader_probe, self._away = True, None, min(self._away + 1, _LONGEST_RETURN)
+        self._suspended, self._leader_probe = self._suspended + 1, None
+        if self._suspended > _BRIEF:
+            self._away = min(self._away + 1, _LONGEST_RETURN)
         if not self.wiring.acts:
             return
         if self.defence:

@@ -1,6 +1,7 @@
 """Sequential tests of whether the PLC is honest. Plain floats: for so few channels they beat arrays."""
 
 import math
+from collections import deque
 
 import numpy as np
 from scipy.special import chdtri
@@ -10,7 +11,11 @@ from controller_service.supervisor.settings import Settings
 from controller_service.support.arrays import Array
 
 _CALIBRATION = 200
+_GAIN_EVIDENCE = 15.0
+_MEAN_ERROR = 0.15
+"""How far, in standard deviations, a calibrated mean may be off."""
 _BLOCK = 10
+_RECENT = 30
 _BY_CHANCE = 1e-8
 _CLIP = 4.5
 """No single sample counts for more than this many standard deviations, so a glitch raises no alarm."""
@@ -44,6 +49,30 @@ class Cusum:
         return level >= 1.0
 
 
+class GainTest:
+    """Likelihood ratios per channel, for a standard residual that rises or falls with the feedback asked for.
+
+    That finds a changed gain sooner than its power does. `size` is the feedback's usual size, at which the
+    change sought is one `spread`.
+    """
+
+    def __init__(self, size: Array, spread: Array) -> None:
+        # The leader's sensor noise is in both the feedback and the residual, and gives at most this much.
+        self._channels = list(zip((1 / size).tolist(), (spread / size).tolist(), strict=True))
+        self._sums = [(0.0, 0.0)] * len(size)
+
+    def update(self, residuals: list[float], feedback: list[float]) -> bool:
+        alarm = False
+        for channel, (scale, by_noise) in enumerate(self._channels):
+            (up, down), asked = self._sums[channel], feedback[channel] * scale
+            evidence = asked * max(-_CLIP, min(residuals[channel], _CLIP))
+            slack = asked * asked / 2 + _MEAN_ERROR * abs(asked)
+            up, down = max(0.0, up + evidence - slack - by_noise), max(0.0, down - evidence - slack)
+            self._sums[channel] = up, down
+            alarm = alarm or up > _GAIN_EVIDENCE or down > _GAIN_EVIDENCE
+        return alarm
+
+
 class DeviationTest:
     """Does the reported v differ from what was asked by more than sensor noise and quantisation explain?
 
@@ -54,7 +83,7 @@ class DeviationTest:
         m2 = settings.sizes[2]
         self.cusum = Cusum(m2, slack=1.0, limit=14.0)
         self.calibration: Array | None = None
-        """The measured mean and standard deviation, as shares of the configured bound."""
+        """The deviation's mean and spread, and the feedback's size, as shares of the configured bound."""
         self._gathered: list[list[float]] | None = None
         self.expect(settings, K2)
 
@@ -68,7 +97,10 @@ class DeviationTest:
         self._bound = np.sqrt(2 * ((K2 * detection.sensor_noise * settings.x.spans) ** 2).sum(axis=1) + floor**2)
         self._bound = self._bound if measured is None else np.maximum(measured, floor)
         self._settings, self._K2 = settings, K2
-        mean, spread = (0.0, 1.0) if self.calibration is None else self.calibration
+        mean, spread = (0.0, 1.0) if self.calibration is None else self.calibration[:2]
+        self._gain: GainTest | None = None
+        if self.calibration is not None:
+            self._gain = GainTest(np.maximum(self.calibration[2] * self._bound, floor), spread * self._bound)
         self.spread: list[float] = (detection.margin * np.maximum(spread * self._bound, floor)).tolist()
         self._mean: list[float] = (mean * self._bound).tolist()
 
@@ -77,19 +109,31 @@ class DeviationTest:
         self.calibration, self._gathered = None, []
         self.expect(self._settings, self._K2)
 
-    def update(self, deviation: list[float], trusted: bool) -> bool:
-        alarm = self.cusum.update([(d - m) / s for d, m, s in zip(deviation, self._mean, self.spread, strict=True)])
+    def update(self, deviation: list[float], feedback: list[float], trusted: bool) -> bool:
+        """`feedback` is K2 x."""
+        residuals = [(d - m) / s for d, m, s in zip(deviation, self._mean, self.spread, strict=True)]
+        alarm = self.cusum.update(residuals)
+        # Once the flag is up, the sums alone say when the PLC is quiet again.
+        if self._gain and trusted:
+            alarm |= self._gain.update(residuals, feedback)
         if self._gathered is not None:
             if alarm or not trusted:
                 self._gathered.clear()
             else:
-                self._gathered.append(deviation)
+                self._gathered.append(deviation + feedback)
+            # The latest cycles may be the start of an attack that has not raised the alarm yet.
             if len(self._gathered) >= _CALIBRATION + 20:
-                # The latest cycles may be the start of an attack that has not raised the alarm yet.
-                shares = np.array(self._gathered[:_CALIBRATION]) / self._bound
-                self.calibration, self._gathered = (np.array([shares.mean(axis=0), 1.1 * shares.std(axis=0)]), None)
-                self.expect(self._settings, self._K2)
+                self._finish_calibration(np.array(self._gathered[:_CALIBRATION]))
+        elif alarm and trusted:
+            # The gain test starts from nothing when the PLC is next trusted.
+            self.expect(self._settings, self._K2)
         return alarm
+
+    def _finish_calibration(self, rows: Array) -> None:
+        deviation, feedback = (half / self._bound for half in np.split(rows, 2, axis=1))
+        spread, size = 1.1 * deviation.std(axis=0), np.sqrt((feedback**2).mean(axis=0))
+        self.calibration, self._gathered = np.array([deviation.mean(axis=0), spread, size]), None
+        self.expect(self._settings, self._K2)
 
 
 class PatternTest:
@@ -139,12 +183,16 @@ class MotionTest:
         self.spread: list[float] = (settings.detection.margin * motion.spread).tolist()
         self.cusum = Cusum(len(self.spread), slack=0.45, limit=26.0)
         self.pattern = PatternTest(knowledge.predictor.dynamics.n + 1, len(self.spread), memories=[40.0, 250.0])
+        self._predictor = predictor
+        self._recent: deque[Array] = deque(maxlen=_RECENT)
+        self._earlier_error: list[float] | None = None
         self._allowance = [0.0] * len(self.spread)
         self._fade = max(0.9, math.sqrt(knowledge.team.spectral_radius))
 
     def gap(self, before: Array, x: Array) -> Array:
         """The true v less the reported one, in the cycle whose [x; u; v] was `before`."""
         deviations = np.concatenate((before, x)) - self._point
+        self._recent.append(deviations)
         gap: Array = self._linear.dot(deviations) + self._constant
         if self._bend is not None:
             earlier = deviations[: len(before)]
@@ -161,7 +209,23 @@ class MotionTest:
             open_share = 0.5 * abs(admitted[channel]) - spread / 2
             self._allowance[channel] = allowance = max(open_share, self._allowance[channel] * self._fade)
             residuals.append(math.copysign(max(0.0, abs(value) - allowance), value) / spread)
-        return self.cusum.update(residuals) | self.pattern.update([*error, 1.0, *residuals])
+        # The gap's own x shares its sensor noise with the gap, so the pattern is sought against the x before.
+        earlier, self._earlier_error = self._earlier_error or error, error
+        return self.cusum.update(residuals) | self.pattern.update([*earlier, 1.0, *residuals])
+
+    def is_disturbance(self) -> bool:
+        """Whether the plant has lately also been pushed in directions that no v could account for."""
+        predictor, (n, _, m2) = self._predictor, self._predictor.dynamics.sizes
+        recent, root = np.array(self._recent), np.linalg.cholesky(predictor.residual)
+        errors = recent[:, -n:] - recent[:, :-n] @ predictor.dynamics.step.T - predictor.constant
+        B2 = np.linalg.solve(root, predictor.dynamics.B2)
+        for latest in (errors[-4:], errors[-10:], errors):
+            error = np.linalg.solve(root, latest.mean(axis=0))
+            along = B2 @ np.linalg.lstsq(B2, error)[0]
+            across = float((error - along) @ (error - along))
+            if n > m2 and across > max(0.2 * float(along @ along), float(chdtri(n - m2, 1e-4)) / len(latest)):
+                return True
+        return False
 
     @property
     def level(self) -> float:

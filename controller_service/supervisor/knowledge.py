@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import chdtri
 
 from controller_service.game.linalg import lyapunov, spectral_radius, under_policy
 from controller_service.game.model import Cost, Dynamics, Strategy
 from controller_service.game.response import Noise, Outcome, honest_outcome
 from controller_service.game.team import TeamOptimum, team_optimum
-from controller_service.learning.curvature import Curvature, fit_curvature, straightened
+from controller_service.learning.curvature import Curvature, Straightened, fit_curvature, straightened
 from controller_service.learning.predictor import Predictor, fit_predictor
 from controller_service.learning.qlearning import LearningReport, learn_team_with
 from controller_service.learning.samples import Samples, regress, with_constant
@@ -24,6 +25,7 @@ _MAX_EXCESS = 0.25
 _WORTH_ADOPTING = 0.001
 MOTION_SAMPLES = 200
 _LATEST = 100
+_BALANCE_SAMPLES = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,11 +187,25 @@ def _stopped_acting(samples: Samples) -> bool:
     return False
 
 
-def _fit_at(samples: Samples, point: Array) -> tuple[Curvature | None, Samples, Predictor]:
+def _fit_at(samples: Samples, point: Array, settled: int) -> tuple[Curvature | None, Samples, Predictor]:
+    """The last `settled` samples give the plant's balance, where that has clearly shifted since the others."""
     local = samples.about(point)
     curvature = fit_curvature(local)
     local = straightened(local, curvature)
-    return curvature, local, fit_predictor(local)
+    predictor = fit_predictor(local)
+    if MOTION_SAMPLES <= settled <= len(samples) / 2:
+        shift = predictor.errors(local)[-settled:].mean(axis=0)
+        if settled * shift @ np.linalg.solve(predictor.residual, shift) > chdtri(len(shift), 1e-6):
+            local, predictor = _rebalanced(local, settled)
+    return curvature, local, predictor
+
+
+def _rebalanced(samples: Samples, settled: int) -> tuple[Samples, Predictor]:
+    """As if the older samples had been taken under today's load."""
+    older = (np.arange(len(samples)) < len(samples) - settled)[:, None]
+    shift = regress(with_constant(np.hstack([older, samples.z])), samples.x_next)[0]
+    samples = Straightened(samples, older * shift)
+    return samples, fit_predictor(samples)
 
 
 def learn_plant(rows: Array, settings: Settings, base: Base, settled_from: int, first: bool) -> Knowledge:
@@ -202,8 +218,8 @@ def learn_plant(rows: Array, settings: Settings, base: Base, settled_from: int, 
     if (unprobed := _unprobed(samples, settings)).any():
         name = settings.v.names[int(unprobed.argmax())]
         raise InputError(f"the PLC ignores the probing of {name}, so its effect on the plant cannot be learned")
-    point = base.point
-    curvature, local, predictor = _fit_at(samples, point)
+    point, recent = base.point, rows[rows[:, 0] >= settled_from]
+    curvature, local, predictor = _fit_at(samples, point, min(len(recent), _BALANCE_SAMPLES))
     if _without_effect(predictor).all():
         raise NoEffectError("the PLC's reported outputs have no measurable effect on the plant")
     if first and _stopped_acting(samples):
@@ -213,7 +229,7 @@ def learn_plant(rows: Array, settings: Settings, base: Base, settled_from: int, 
         if (moved := operating_point(predictor.about(-point), settings, point)) is point:
             break
         point = moved
-        curvature, local, predictor = _fit_at(samples, point)
+        curvature, local, predictor = _fit_at(samples, point, min(len(recent), _BALANCE_SAMPLES))
     learned = learn_team_with(predictor, local, leader, settings.cost.gamma, settings.learning.estimator)
     if not learned.report.converged:
         raise InputError(f"the Q-function did not converge in {learned.report.iterations} iterations")
@@ -228,7 +244,6 @@ def learn_plant(rows: Array, settings: Settings, base: Base, settled_from: int, 
         base_gain = np.vstack([base.strategy.K1, base.strategy.K2])
         old, new = (_mean_cost(predictor.dynamics, leader, predictor.residual, k) for k in (base_gain, K))
         strategy = base.strategy if abs(old - new) < _WORTH_ADOPTING * new else strategy
-    recent = rows[rows[:, 0] >= settled_from]
     motion = None
     if point is base.point and len(recent) >= min(MOTION_SAMPLES, settings.learning.samples):
         motion = _motion(predictor, curvature, as_samples(recent, settings.sizes).about(point), settings)

@@ -196,9 +196,15 @@ class Learner:
             self._outbox.report("learned", message)
         self._schedule(_RETRY if self.probing else learning.update_every)
         if moved:
-            # The plant's motion can be checked at a new operating point only once it has been measured there.
-            self.settled_from = self.store.total + _SETTLING
-            self._next_attempt = min(self._next_attempt, self.settled_from + _QUARANTINE + 2 * MOTION_SAMPLES)
+            self.resettle()
+
+    def resettle(self) -> None:
+        """The plant's balance has shifted, so its motion can be checked again only once it has been measured."""
+        self.knowledge = self.knowledge and replace(self.knowledge, motion=None)
+        self.settled_from, self._job = self.store.total + _SETTLING, None
+        self._next_attempt = self.settled_from + _QUARANTINE + 2 * MOTION_SAMPLES
+        if self.probing:
+            self._schedule(_RETRY)
 
     def _schedule(self, samples: int) -> None:
         self._next_attempt = self.store.total + samples

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller_service.game.incentive import incentive_gain
 from controller_service.game.linalg import square_root
 from controller_service.game.model import Cost, Game, Strategy
 from controller_service.game.response import close_loop
@@ -57,7 +58,7 @@ def probe(case: Case, dossier: Dossier) -> Plan | None:
         diverges_anyway = math.isinf(undefended.cost) and ignored.spectral_radius < undefended.spectral_radius + 0.005
         if diverges_anyway or (ignored.cost < 2 * undefended.cost and case.keeps_bounds(ignored, undefended)):
             explanation = (
-                f"trying probing strategy {len(dossier.trials) + 1} of {probes_needed(case)} to learn what it wants"
+                f"trying probing strategy {dossier.answered_probes + 1} of {probes_needed(case)} to learn what it wants"
             )
             return Plan(Kind.PROBE, strategy, explanation, _limits(case, dossier.baseline, math.inf, headroom=5))
     return None
@@ -95,7 +96,11 @@ def incentive(case: Case, dossier: Dossier, attacker: Cost, window: Window) -> t
         case.dynamics, leader=settings.leader, attacker=attacker, gamma=settings.cost.gamma, noise=case.noise.process
     )
     search = Search(game, case.knowledge.team, case.noise)
-    budget = settings.defence.max_gain / 2**dossier.rollbacks
+    budget = settings.defence.max_gain
+    if dossier.rollbacks and dossier.withdrawn[-1].memory:
+        budget = min(budget, 0.7 * incentive_gain(dossier.withdrawn[-1], settings.leader))
+    elif dossier.rollbacks:
+        budget /= 2**dossier.rollbacks
     candidates = list(search.candidates(budget, case.delay))
     if not case.delay and (static := search.evaluate(search.compliance.static())).gain <= budget:
         # The paper's own M has the last word where it is exact.

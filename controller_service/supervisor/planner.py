@@ -18,6 +18,7 @@ OBSERVING = "measuring what it does to the plant without a defence"
 
 _GOOD_ENOUGH = 0.03
 """An incentive that leaves this share of the damage is held."""
+_WORTH_HOLDING = 0.1
 _WORTH_TRYING = 0.015
 _MOST_INCENTIVES = 5
 _MOST_ROLLBACKS = 3
@@ -33,7 +34,7 @@ def review(case: Case, dossier: Dossier, plan: Plan, window: Window, ending: End
         return Decision(dossier, compensation(case, window, plan))
     if ending is Ending.IGNORED:
         # The best response to one probe may happen to be much like the law before it, so another is tried.
-        unanswered = dossier.probes - len(dossier.trials)
+        unanswered = dossier.probes - dossier.answered_probes
         if dossier.probes and not dossier.incentives and unanswered < 2 + bool(dossier.trials):
             return _next_offer(case, dossier, _measure(case, plan, window), window)
         dossier = replace(dossier, deaf=True)
@@ -187,9 +188,16 @@ def _next_offer(case: Case, dossier: Dossier, last: Trial, window: Window) -> De
     futile = harmless or dossier.deaf or not case.settings.defence.incentives
     if futile or dossier.rollbacks >= _MOST_ROLLBACKS or dossier.incentives >= _MOST_INCENTIVES:
         return _give_up(case, dossier, last, window)
-    attacker = case.settings.attacker_cost(case.knowledge.point)
-    needed = offers.probes_needed(case)
-    while attacker is None and len(dossier.trials) < needed and dossier.probes < needed + 2 and not dossier.incentives:
+    given = case.settings.attacker_cost(case.knowledge.point)
+    if given and dossier.incentives and not dossier.distrusts_given_cost:
+        if (best := _best_trial(dossier)) and _share(dossier, best.damage) < _WORTH_HOLDING:
+            return _give_up(case, dossier, last, window)
+        # With errors in the learned plant, a cost fitted to the PLC's answers can predict better than the true one.
+        dossier = replace(dossier, distrusts_given_cost=True, incentives=0, rollbacks=0)
+    attacker, needed = None if dossier.distrusts_given_cost else given, offers.probes_needed(case)
+    while (
+        attacker is None and dossier.answered_probes < needed and dossier.probes < needed + 2 and not dossier.incentives
+    ):
         plan, dossier = offers.probe(case, dossier), replace(dossier, probes=dossier.probes + 1)
         if plan:
             return Decision(dossier, plan, last.law)
@@ -204,8 +212,7 @@ def _next_offer(case: Case, dossier: Dossier, last: Trial, window: Window) -> De
         offer = None
     best = _best_trial(dossier)
     so_far = min(1.0, _share(dossier, best.damage)) if best else 1.0
-    repeats = case.settings.attacker is not None and best is not None
-    if offer is None or repeats or _share(dossier, offer[1]) > so_far - _WORTH_TRYING:
+    if offer is None or _share(dossier, offer[1]) > so_far - _WORTH_TRYING:
         return _give_up(case, dossier, last, window)
     return Decision(replace(dossier, incentives=dossier.incentives + 1), offer[0], last.law)
 
@@ -215,7 +222,7 @@ def _give_up(case: Case, dossier: Dossier, last: Trial, window: Window) -> Decis
     best = _best_trial(dossier)
     share = _share(dossier, best.damage) if best else 1.0
     # A poor result may mean that the attacker has changed meanwhile, so it is held only after a fresh baseline.
-    limit = 0.85 if last.plan.kind is Kind.PLAIN else 0.1
+    limit = 0.85 if last.plan.kind is Kind.PLAIN else _WORTH_HOLDING
     if best and share < limit and not dossier.deaf and dossier.rollbacks < _MOST_ROLLBACKS:
         if best is last:
             return Decision(dossier, _held(case, dossier, best, window))

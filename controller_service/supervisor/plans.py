@@ -90,6 +90,11 @@ class Dossier:
     changed_under_compensation: bool = False
     exploits_compensation: bool = False
     attacker: Cost | None = None
+    distrusts_given_cost: bool = False
+
+    @property
+    def answered_probes(self) -> int:
+        return sum(trial.plan.kind is Kind.PROBE for trial in self.trials)
 
 
 @dataclass(frozen=True, eq=False)

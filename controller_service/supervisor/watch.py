@@ -22,6 +22,8 @@ class Evidence:
 
     error: Array
     """x less its set point."""
+    feedback: Array
+    """K2 times that."""
     deviation: Array
     """The reported v less v^t, what an honest PLC would have answered."""
     probe: Array | None
@@ -56,6 +58,8 @@ class Watch:
         self._has_baseline = False
         self.compromised = False
         self.lying = False
+        self.disturbed = False
+        """Set when the plant's balance has shifted; whoever acts on that clears it."""
         self.deviation = DeviationTest(settings, settings.starting_strategy.K2)
         self.motion: MotionTest | None = None
         self._settings = settings
@@ -88,11 +92,17 @@ class Watch:
         if not (self._wiring.guided or self._has_baseline):
             return
         admitted = now.deviation.tolist()
-        if self.deviation.update(admitted, trusted=not self.compromised):
+        if self.deviation.update(admitted, now.feedback.tolist(), trusted=not self.compromised):
             self._accuse("v departs from " + ("what it was asked for" if self._wiring.guided else "its learned law"))
         if self.motion and before and gap is not None:
             false_report = self.motion.update(gap.tolist(), before.error.tolist(), admitted)
-            if false_report and not self.lying:
+            if false_report and not self.compromised and self.motion.is_disturbance():
+                self.motion, self.disturbed = None, True
+                message = (
+                    "The plant has been disturbed in a way that the PLC could not cause; its motion is measured afresh."
+                )
+                self._outbox.report("learning", message)
+            elif false_report and not self.lying:
                 self.lying = True
                 self._accuse("its reports are false")
                 message = "The plant does not move as the PLC's registers say that it should; v is now reconstructed."

@@ -14,9 +14,6 @@ from tests.peers.bench import PASSWORD, needs_libmodbus, needs_node_opcua, on_be
 from tests.peers.skid import Attacker, Vessels, best_response, leader_cost
 
 pytestmark = [needs_node_opcua, needs_libmodbus]
-DISTANT_TARGET = pytest.mark.xfail(
-    reason="the prior in infer_cost outweighs the evidence for a target far beyond the noise", raises=AssertionError
-)
 
 
 @pytest.fixture(scope="module")
@@ -105,7 +102,7 @@ class TestDefence:
         assert bench.alarms() == []
         assert bench.heartbeat > 800
 
-    @pytest.mark.parametrize("rise", [15.0, pytest.param(60.0, marks=DISTANT_TARGET)])
+    @pytest.mark.parametrize("rise", [15.0, 60.0])
     def test_an_incentive_removes_the_damage(self, bench, honest, rise):
         bench.run_until(1500, mode="nominal", compromised=False)
         undefended = undefended_cost(bench.ask("/strategy"), rise)

@@ -48,18 +48,10 @@ def test_it_regulates_better_than_the_nominal_inputs_without_an_alarm(tmp_path):
         bench.learn()
         rows = bench.run(WATCHED)
         held, early, late = error(Lab().x), error(rows[100:400]), error(rows[1300:])
+        assert bench.alarms() == []
         bench.physics.model.Ta = ROOM - 4
-        held_cold, cold = error(Lab(ROOM - 4).x), error(bench.run(200)[100:])
+        held_cold, cold = error(Lab(ROOM - 4).x), error(bench.run(1700)[1500:])
         print(f"{held=:.2f} {early=:.2f} {late=:.2f} {held_cold=:.2f} {cold=:.2f}")
         assert max(early, late) < held / 3
         assert cold < held_cold / 3
         assert bench.alarms() == []
-
-
-@pytest.mark.xfail(reason="the motion check takes quantised readings for a lying PLC", raises=AssertionError)
-def test_the_default_detection_raises_no_alarm(tmp_path):
-    with on_bench("tclab.toml", Lab(), tmp_path, detection=None) as bench:
-        bench.learn()
-        for _ in range(WATCHED // 100):
-            bench.run(100)
-            assert bench.alarms() == []

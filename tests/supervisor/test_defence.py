@@ -198,5 +198,5 @@ def test_short_bursts_are_not_taken_for_an_unstable_loop():
     bursts = HONEST_SOURCE.replace("END_PROGRAM", "IF cycle MOD 97 < 5 THEN v[1] := v_max[1]; END_IF; END_PROGRAM")
     rig.plc.install(rig.plc.compile(bursts))
     rig.run(1800)
-    assert rig.supervisor.compromised
+    assert "compromised" in kinds(rig)
     assert "trip" not in kinds(rig)

@@ -70,3 +70,17 @@ def test_wrong_nominal_inputs_are_trimmed_so_that_the_set_point_is_held():
     rig.run(500)
     np.testing.assert_allclose(rig.trace.signals[-400:, :2].mean(axis=0), [12.263, 12.783], atol=0.1)
     assert not rig.supervisor.compromised
+
+
+def test_a_load_that_no_v_explains_is_trimmed_away_and_not_blamed_on_the_plc():
+    rig = learned_rig()
+
+    def run_with_leak(cycles):
+        for _ in range(cycles):
+            rig.process.x = rig.process.x - [0.08, 0.05, 0, 0]
+            rig.step()
+        return np.abs(rig.trace.signals[-250:, :2].mean(axis=0) - [12.263, 12.783]).max()
+
+    assert run_with_leak(400) > 0.25
+    assert run_with_leak(1500) < 0.125
+    assert "compromised" not in kinds(rig)
