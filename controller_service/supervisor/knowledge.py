@@ -25,7 +25,7 @@ _MAX_EXCESS = 0.25
 _WORTH_ADOPTING = 0.001
 MOTION_SAMPLES = 200
 _LATEST = 100
-_BALANCE_SAMPLES = 500
+_BLOCK = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,25 +187,28 @@ def _stopped_acting(samples: Samples) -> bool:
     return False
 
 
-def _fit_at(samples: Samples, point: Array, settled: int) -> tuple[Curvature | None, Samples, Predictor]:
-    """The last `settled` samples give the plant's balance, where that has clearly shifted since the others."""
-    local = samples.about(point)
-    curvature = fit_curvature(local)
-    local = straightened(local, curvature)
-    predictor = fit_predictor(local)
-    if MOTION_SAMPLES <= settled <= len(samples) / 2:
-        shift = predictor.errors(local)[-settled:].mean(axis=0)
-        if settled * shift @ np.linalg.solve(predictor.residual, shift) > chdtri(len(shift), 1e-6):
-            local, predictor = _rebalanced(local, settled)
-    return curvature, local, predictor
+def _straight_fit(samples: Samples) -> tuple[Curvature | None, Samples, Predictor]:
+    curvature = fit_curvature(samples)
+    samples = straightened(samples, curvature)
+    return curvature, samples, fit_predictor(samples)
 
 
-def _rebalanced(samples: Samples, settled: int) -> tuple[Samples, Predictor]:
-    """As if the older samples had been taken under today's load."""
-    older = (np.arange(len(samples)) < len(samples) - settled)[:, None]
-    shift = regress(with_constant(np.hstack([older, samples.z])), samples.x_next)[0]
-    samples = Straightened(samples, older * shift)
-    return samples, fit_predictor(samples)
+def _fit_at(rows: Array, sizes: tuple[int, int, int], point: Array) -> tuple[Curvature | None, Samples, Predictor]:
+    """Fits all the samples, unless the load has changed since the probing.
+
+    The inputs follow a load, so samples from under several would give wrong slopes. The slopes then come from the
+    probed samples alone, and the plant's balance from the latest ones.
+    """
+    probed, everything = rows[rows[:, -1] == 1], as_samples(rows, sizes).about(point)
+    if len(probed) > 5 * sum(sizes) and len(rows) - len(probed) >= _BLOCK:
+        curvature, samples, predictor = _straight_fit(as_samples(probed, sizes).about(point))
+        errors = predictor.errors(straightened(everything, curvature))
+        means = np.array([block.mean(axis=0) for block in np.array_split(errors, len(errors) // _BLOCK)])
+        shifts = (means * np.linalg.solve(predictor.residual, means.T).T).sum(axis=1)
+        if shifts.max() > chdtri(sizes[0], 1e-6) * (1 / _BLOCK + 1 / len(probed)):
+            samples = Straightened(samples, -errors[-2 * _BLOCK :].mean(axis=0))
+            return curvature, samples, fit_predictor(samples)
+    return _straight_fit(everything)
 
 
 def learn_plant(rows: Array, settings: Settings, base: Base, settled_from: int, first: bool) -> Knowledge:
@@ -219,7 +222,7 @@ def learn_plant(rows: Array, settings: Settings, base: Base, settled_from: int, 
         name = settings.v.names[int(unprobed.argmax())]
         raise InputError(f"the PLC ignores the probing of {name}, so its effect on the plant cannot be learned")
     point, recent = base.point, rows[rows[:, 0] >= settled_from]
-    curvature, local, predictor = _fit_at(samples, point, min(len(recent), _BALANCE_SAMPLES))
+    curvature, local, predictor = _fit_at(rows, settings.sizes, point)
     if _without_effect(predictor).all():
         raise NoEffectError("the PLC's reported outputs have no measurable effect on the plant")
     if first and _stopped_acting(samples):
@@ -229,7 +232,7 @@ def learn_plant(rows: Array, settings: Settings, base: Base, settled_from: int, 
         if (moved := operating_point(predictor.about(-point), settings, point)) is point:
             break
         point = moved
-        curvature, local, predictor = _fit_at(samples, point, min(len(recent), _BALANCE_SAMPLES))
+        curvature, local, predictor = _fit_at(rows, settings.sizes, point)
     learned = learn_team_with(predictor, local, leader, settings.cost.gamma, settings.learning.estimator)
     if not learned.report.converged:
         raise InputError(f"the Q-function did not converge in {learned.report.iterations} iterations")

@@ -49,11 +49,12 @@ class SampleStore:
         return np.column_stack([np.nonzero(used)[0], self._rings[used]])
 
     def rows(self, up_to: int) -> Array:
-        """A copy of the rows numbered up to `up_to`, in no order."""
+        """The rows numbered up to `up_to`, in no order, with a last column that is 1 where they were probed."""
         numbers = self._rings[:, :, 0]
-        return self._rings[(numbers > 0) & (numbers <= up_to)]
+        wanted = (numbers > 0) & (numbers <= up_to)
+        return np.column_stack([self._rings[wanted], np.nonzero(wanted)[0]])
 
 
 def as_samples(rows: Array, sizes: tuple[int, int, int]) -> Samples:
     """Stored rows, oldest first."""
-    return Samples(*np.split(rows[rows[:, 0].argsort(), 1:], np.cumsum(sizes), axis=1))
+    return Samples(*np.split(rows[rows[:, 0].argsort(), 1:-1], np.cumsum(sizes), axis=1))

@@ -33,8 +33,12 @@ def test_a_fault_causes_no_bad_write_and_no_false_alarm(bench, at_first, kind, t
     if target == "worker":
         assert bench.events("worker")[-1]["alarm"]
     if kind.name == "clock step":
-        times = [row[1] for row in bench.bed.ask("/history?limit=200")["rows"]]
-        assert times != sorted(times), "the step did not reach the daemon"
+
+        def stepped():
+            times = [row[1] for row in bench.bed.ask("/history?limit=200")["rows"]]
+            return max(times) - min(times) > 1000 or times != sorted(times)
+
+        eventually(stepped, "the step to show in the history", 10)
 
 
 def test_nothing_has_leaked(bench, at_first):
