@@ -30,10 +30,7 @@ $(VENV)/.run: pyproject.toml constraints.txt
 	@$(INSTALL) --editable .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.bench: $(VENV)/.test
-	@$(BIN)/python -m measurements.speed
-
-lint: $(VENV)/.%: $(VENV)/.run
+$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.run
 	@$(INSTALL) --editable '.[$*]'
 	@touch $@
 

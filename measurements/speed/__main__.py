@@ -1,6 +1,8 @@
 import argparse
 import logging
 
+import psutil
+
 from measurements.speed import computing, wire
 from measurements.speed.common import Comparison
 
@@ -22,6 +24,7 @@ def main() -> None:
     if unknown := set(chosen) - PARTS.keys():
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     logging.disable()
+    began = psutil.cpu_times()
     print("| figure | ours, ms (median / p99) | baseline, ms | ratio | target | met |\n|---|---|---|---|---|---|")
     for part in chosen:
         in_text = False
@@ -29,6 +32,9 @@ def main() -> None:
             is_text = not isinstance(result, Comparison)
             print("\n" * (is_text and not in_text) + (result if is_text else result.row()), flush=True)
             in_text = is_text
+    spent = {key: now - then for key, now, then in zip(began._fields, psutil.cpu_times(), began, strict=True)}
+    stolen = spent.get("steal", 0.0)
+    print(f"\nThe hypervisor took {stolen / (sum(spent.values()) - spent['idle']):.0%} of the time that was asked for.")
 
 
 main()

@@ -3,6 +3,7 @@
 import contextlib
 import http.client
 import json
+import os
 import sys
 import threading
 import time
@@ -36,6 +37,8 @@ def _export(port: int, working: threading.Event) -> None:
 
 
 def main(port: int) -> None:
+    # Browsers run on other machines, so their own work should take as little as possible from this one.
+    os.nice(19)
     working = threading.Event()
     for number in range(DASHBOARDS):
         threading.Thread(target=_dashboard, args=(port, working, number / DASHBOARDS), daemon=True).start()
