@@ -119,7 +119,7 @@ class Records:
             parts = [self._unknown_x, supervisor.actuator.u, np.tile(self._unknown_v, 3), [np.nan]]
         numbers = np.concatenate(parts, dtype="<f8").tobytes()
         self.historian.add_sample(
-            (time.time(), supervisor.outbox.cycle, supervisor.mode.value, supervisor.compromised, numbers)
+            (time.time(), supervisor.outbox.cycle % 2**63, supervisor.mode.value, supervisor.compromised, numbers)
         )
         if self._changed or time.monotonic() - self._saved_at > _SAVE_SECONDS:
             self.save_state()

@@ -13,7 +13,6 @@ from typing import Any, Self
 
 from controller_service.history.database import open_for_writing
 from controller_service.history.documents import Document
-from controller_service.support.errors import InputError
 from controller_service.support.exchange import Event
 
 _FLUSH_SECONDS = 0.25
@@ -96,7 +95,8 @@ class Historian:
         for step in (self._write_documents, self._write_rows):
             try:
                 step()
-            except (OSError, sqlite3.Error, InputError) as error:
+            except Exception as error:
+                # Whatever it is, this thread has to live on, or every acknowledgement would hang.
                 problem = getattr(error, "strerror", None) or str(error)
         for queue, most in ((self._samples, _QUEUED_SAMPLES), (self._events, _QUEUED_EVENTS)):
             while len(queue) > most:
@@ -123,7 +123,7 @@ class Historian:
                 self.notify(complaint, True)
         samples, events = self._samples.copy(), self._events.copy()
         rows = [
-            (at, e.cycle, e.kind, e.alarm, e.message.encode(errors="replace").decode(), json.dumps(e.data))
+            (at, e.cycle % 2**63, e.kind, e.alarm, e.message.encode(errors="replace").decode(), json.dumps(e.data))
             for at, e in events
         ]
         with self._connection as connection:

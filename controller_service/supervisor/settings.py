@@ -10,7 +10,7 @@ from controller_service.game.model import Cost, Strategy
 from controller_service.support.arrays import Array, Weight, as_matrix, as_vector, weight_matrix
 from controller_service.support.errors import InputError
 from controller_service.support.files import Section
-from controller_service.support.signals import LeaderInputs, PlcOutputs, States
+from controller_service.support.signals import SignalTables
 
 
 class LeaderCost(Section):
@@ -59,12 +59,9 @@ class Safety(Section):
     on_trip: Literal["regulate", "fallback", "hold"] = "regulate"
 
 
-class Settings(Section):
+class Settings(SignalTables):
     """Everything that the supervisor is told."""
 
-    x: States
-    u: LeaderInputs
-    v: PlcOutputs
     cost: LeaderCost = LeaderCost()
     attacker: AttackerCost | None = None
     learning: Learning = Learning()
@@ -79,16 +76,6 @@ class Settings(Section):
             raise InputError(f"the signal name {repeated[0]!r} is used twice")
         _ = self.leader, self.starting_strategy, self.attacker_cost(self.point)
         return self
-
-    @property
-    def sizes(self) -> tuple[int, int, int]:
-        """(n, m1, m2)."""
-        return len(self.x.names), len(self.u.names), len(self.v.names)
-
-    @property
-    def point(self) -> Array:
-        """The configured operating point [x; u; v]."""
-        return np.array(self.x.setpoint + self.u.nominal + self.v.nominal, dtype=float)
 
     @property
     def input_limits(self) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """What both command-line programs have in common."""
 
+import io
 import json
 import os
 import sys
@@ -31,6 +32,8 @@ def run_app(app: typer.Typer) -> None:
     # The matrices are small, and BLAS threads would only fight the control loop. numpy reads these on import.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except InputError as error:

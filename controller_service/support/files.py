@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
@@ -42,19 +43,32 @@ def _encodings(data: bytes) -> tuple[str, ...]:
     return ("utf-8", "cp1252")
 
 
-def decode_text(data: bytes, source: str) -> str:
-    """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
+def _foreign_line(text: str) -> int | None:
+    """Where text read as Windows-1252 looks like another code page, or like UTF-8 with a stray byte."""
+    for run in re.finditer(r"[^\x00-\x7f]{2,}", text):
+        if len(run[0]) > 3 or not run[0].isalpha() or run[0][0] in "ÃÂ":
+            return text.count("\n", 0, run.start()) + 1
+    return None
+
+
+def decode_text(data: bytes, source: str, *, exact: bool = False) -> str:
+    """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252.
+
+    With `exact`, for text whose letters matter, what may well be another code page is refused.
+    """
     for encoding in _encodings(data):
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
+        if exact and encoding == "cp1252" and (line := _foreign_line(text)):
+            raise InputError(f"{source}: line {line} is neither UTF-8 nor clearly Windows-1252; save it as UTF-8")
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
     raise InputError(f"{source}: not text in a known encoding; save it as UTF-8")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, *, exact: bool = False) -> str:
     """The decoded content of a file of at most MAX_FILE_BYTES."""
     try:
         with path.open("rb") as file:
@@ -63,7 +77,7 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
-    return decode_text(data, str(path))
+    return decode_text(data, str(path), exact=exact)
 
 
 def open_for_writing(path: Path) -> TextIO:
@@ -83,22 +97,31 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
+def _quoted_line(text: str, error: Exception) -> str:
+    """The line that a parser's message is about, with anything invisible spelt out."""
+    place = re.search(r"line (\d+)", str(error))
+    lines = text.split("\n")[int(place[1]) - 1 :] if place else []
+    return f": {lines[0]!r}" if lines and 0 < len(lines[0]) <= 200 else ""
+
+
 def read_json(path: Path) -> Any:
     """The document in a JSON file."""
-    text = read_text(path)
+    text = read_text(path, exact=True)
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty")
     try:
         return json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid JSON: {error}") from None
+        raise InputError(f"{path}: not valid JSON: {error}{_quoted_line(text, error)}") from None
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The document in a TOML file."""
-    text = read_text(path)
+    text = read_text(path, exact=True)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+        raise InputError(f"{path}: not valid TOML: {error}{_quoted_line(text, error)}") from None
 
 
 def validate(model: type[Model], document: object, source: str) -> Model:

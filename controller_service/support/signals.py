@@ -82,3 +82,21 @@ class PlcOutputs(Signals):
 
 class LeaderInputs(PlcOutputs):
     fallback: list[float] | None = None
+
+
+class SignalTables(Section):
+    """The states, the leader's inputs and the PLC's outputs."""
+
+    x: States
+    u: LeaderInputs
+    v: PlcOutputs
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """(n, m1, m2)."""
+        return len(self.x.names), len(self.u.names), len(self.v.names)
+
+    @property
+    def point(self) -> Array:
+        """The configured operating point [x; u; v]."""
+        return np.array(self.x.setpoint + self.u.nominal + self.v.nominal, dtype=float)

@@ -56,6 +56,12 @@ def token_from_environment(variable: str) -> str:
     return token
 
 
+def _is_json(headers: dict[bytes, bytes], body: bytes) -> bool:
+    """Also where it is not labelled as such, as `curl -d` sends it."""
+    label = headers.get(b"content-type", b"").lower()
+    return b"json" in label or (not label.startswith(b"text/") and body.lstrip().startswith((b"{", b"[")))
+
+
 def _too_deep(body: bytes) -> bool:
     depth = 0
     for match in _STRING_OR_BRACKET.finditer(body):
@@ -79,6 +85,9 @@ class _Guard:
         if isinstance(body, JSONResponse):
             await body(scope, receive, send)
             return
+        if _is_json(dict(scope["headers"]), body):
+            others = [header for header in scope["headers"] if header[0] != b"content-type"]
+            scope = {**scope, "headers": [*others, (b"content-type", b"application/json")]}
         pending: list[Message] = [{"type": "http.request", "body": body}]
 
         async def replay() -> Message:
@@ -106,7 +115,7 @@ class _Guard:
             return JSONResponse({"detail": "the body did not arrive whole"}, 408)
         if len(body) > MAX_BODY_BYTES:
             return too_large
-        if b"json" in headers.get(b"content-type", b"") and _too_deep(body):
+        if _is_json(headers, body) and _too_deep(body):
             return JSONResponse({"detail": f"the body is nested more than {MAX_NESTING} levels deep"}, 422)
         return body
 

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from controller_service.support.arrays import Array, Weight, as_matrix, as_vector, as_weight, weight_matrix
 from controller_service.support.errors import InputError
 from controller_service.support.files import Section, read_toml, validate
-from controller_service.support.signals import LeaderInputs, PlcOutputs, States
+from controller_service.support.signals import SignalTables
 from plc_sim.plants.custom import CustomPlant
 from plc_sim.plants.models import Cstr, Linear, LinearParameters, Plant, QuadrupleTank, TankParameters
 
@@ -67,7 +67,7 @@ class Network(Section):
         return f"http://{self.plc_host}:{self.plc_http_port}"
 
 
-class Scenario(Section):
+class Scenario(SignalTables):
     """A testbed. `controller` holds tables of the controller's own configuration, passed on as they are."""
 
     version: Literal[1] = 1
@@ -75,9 +75,6 @@ class Scenario(Section):
     description: str = ""
     seed: Annotated[int, Field(ge=0)] = 0
     plant: PlantSection
-    x: States
-    u: LeaderInputs
-    v: PlcOutputs
     attacker: AttackerSection
     clock: Clock = Clock()
     network: Network = Network()
@@ -88,16 +85,6 @@ class Scenario(Section):
     def _check(self) -> Self:
         _ = self.build_plant(), self.noise, self.attacker_weights, self.attacker_target, self.plc_gain
         return self
-
-    @property
-    def sizes(self) -> tuple[int, int, int]:
-        """(n, m1, m2)."""
-        return len(self.x.names), len(self.u.names), len(self.v.names)
-
-    @property
-    def point(self) -> Array:
-        """The operating point [x; u; v], where the plant starts."""
-        return np.array(self.x.setpoint + self.u.nominal + self.v.nominal, dtype=float)
 
     @property
     def columns(self) -> list[str]:

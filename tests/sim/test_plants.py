@@ -105,3 +105,14 @@ def test_a_scenario_reads_the_same_however_it_was_saved(tmp_path, encoding):
     text = (ROOT / "plc_sim/scenarios/two_zone_oven.toml").read_text("utf-8")
     path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert load_scenario(path) == load_scenario("two_zone_oven")
+
+
+@pytest.mark.parametrize(("word", "encoding"), [("Печь", "cp1251"), ("°C", "gbk"), ("Größe", "cp1252")])
+def test_another_code_page_is_refused_and_not_misread(tmp_path, word, encoding):
+    text = (ROOT / "plc_sim/scenarios/batch_reactor.toml").read_text("utf-8").replace("An open-loop", word)
+    (tmp_path / "mine.toml").write_bytes(text.encode(encoding))
+    if encoding == "cp1252":
+        assert load_scenario(tmp_path / "mine.toml").description.startswith(word)
+    else:
+        with pytest.raises(InputError, match="line 4 is neither UTF-8"):
+            load_scenario(tmp_path / "mine.toml")

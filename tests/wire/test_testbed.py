@@ -73,6 +73,9 @@ def test_attacks_are_listed_and_take_parameters(bed):
     assert {"rational", "frozen", "bias"} <= {attack["name"] for attack in bed.plc.get("/attacks").json()}
     assert plc_sim(bed, "inject", "--attack", "bias", "--set", "size=0.0125").returncode == 0
     assert "size : LREAL := 0.0125;" in bed.plc.get("/program").text
+    as_curl_sends_it = {"Content-Type": "application/x-www-form-urlencoded"}
+    assert bed.plc.post("/attacks/bias", content='{"parameters": {"size": 0.02}}', headers=as_curl_sends_it).is_success
+    assert "size : LREAL := 0.02;" in bed.plc.get("/program").text
     assert bed.plc.post("/attacks/rational").json()["program"] == "rational"
     assert_refused(plc_sim(bed, "inject", "--attack", "worm"), "no such attack")
 
