@@ -1,11 +1,13 @@
 """The law that a PLC is seen to follow, and a listener that notices when it changes."""
 
+from collections import deque
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import lfilter
+from scipy.special import chdtri
 
 from controller_service.learning.samples import regress, with_constant
 from controller_service.support.arrays import Array
@@ -13,6 +15,7 @@ from controller_service.support.arrays import Array
 _SMOOTHING = np.array([1.0, 0.25, 0.06, 0.02])
 """Moving averages of the residual at four speeds catch large changes at once and small ones soon."""
 _THRESHOLD = 5.5
+_LOOK_BACK = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,19 +86,32 @@ class Listener:
         self._averages = np.zeros_like(law.spread)
         self._states = np.zeros((len(_SMOOTHING), law.D.shape[1]))
         self._alarms = 0
+        self._heard: deque[Array] = deque(maxlen=_LOOK_BACK)
         self.suspect_for = 0
         """For how many cycles the residual has looked unusual: an estimate of when the change came."""
 
     def changed(self, state: Array, d: Array) -> bool:
         """Takes one cycle's [x; z; 1] and d."""
         law, rate = self._law, _SMOOTHING[:, None]
-        self._averages += rate * (d - law.D @ state - self._averages)
+        residual = d - law.D @ state
+        self._heard.append(np.concatenate([state, residual]))
+        self._averages += rate * (residual - self._averages)
         self._states += rate * (state - self._states)
         leverage = ((self._states @ law.precision) * self._states).sum(axis=1, keepdims=True).clip(min=0)
         score = float((np.abs(self._averages) / np.sqrt(law.spread**2 + leverage * law.spread[0] ** 2)).max())
         self._alarms = self._alarms + 1 if score > _THRESHOLD else 0
         self.suspect_for = self.suspect_for + 1 if score > _THRESHOLD / 2 else 0
         return self._alarms >= 2
+
+    def changed_slightly(self) -> bool:
+        """Whether the latest cycles, taken together, follow another law: too faint a change for `changed`."""
+        size = self._law.D.shape[1]
+        if len(self._heard) < 3 * size:
+            return False
+        state, residual = np.split(np.array(self._heard), [size], axis=1)
+        evidence, moment = state.T @ (residual / self._law.spread[0]), state.T @ state
+        chance = moment + moment @ self._law.precision @ moment
+        return bool(np.sum(evidence * regress(chance, evidence)) > 1.5 * chdtri(evidence.size, 1e-6))
 
 
 def follows(law: Law, window: Window) -> bool:

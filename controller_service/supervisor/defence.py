@@ -86,7 +86,7 @@ class Defence:
                 self.z = self.plan.strategy.F @ self.z + self.plan.strategy.L @ earlier
         elif self._waited >= self.dossier.patience and len(self._rows) >= min(self._waited, self.case.window) // 2:
             # Between two incentives that both work, the answer can be too small to hear.
-            if self.plan.kind is Kind.INCENTIVE or self.offer.kind is Kind.PLAIN:
+            if self.plan.kind is Kind.INCENTIVE or self.offer.kind is Kind.PLAIN or self._listener.changed_slightly():
                 self._enforce(self.offer)
             elif len(self._rows) == self._rows.maxlen:
                 self.offer = None
