@@ -11,7 +11,7 @@ from controller_service.config import Config
 from controller_service.fieldbus.connection import Link, LinkError
 from controller_service.fieldbus.field import Field
 from controller_service.supervisor.core import Supervisor
-from controller_service.support.exchange import Event, Observation
+from controller_service.support.exchange import Event, EventKind, Observation
 from controller_service.worker import Worker
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ class ControlLoop:
         for link in self.field.links.values():
             link.on_change = self._link_changed
 
-    def report(self, kind: str, message: str, *, alarm: bool = False, **data: object) -> None:
+    def report(self, kind: EventKind, message: str, *, alarm: bool = False, **data: object) -> None:
         self.supervisor.outbox.report(kind, message, alarm=alarm, **data)
         self.publish_events()
 

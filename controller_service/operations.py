@@ -15,7 +15,7 @@ from controller_service.supervisor.knowledge import Base, Knowledge
 from controller_service.supervisor.reconfiguring import relearn_for, require_room, rest_for
 from controller_service.support.arrays import as_vector
 from controller_service.support.errors import InputError
-from controller_service.support.exchange import Mode
+from controller_service.support.exchange import EventKind, Mode
 
 Result = TypeVar("Result")
 
@@ -37,7 +37,7 @@ class Operations:
         self._loop, self._records, self._supervisor = loop, records, loop.supervisor
         self._editing = asyncio.Lock()
 
-    async def _acknowledge(self, kind: str, message: str, **data: Any) -> bool:
+    async def _acknowledge(self, kind: EventKind, message: str, **data: Any) -> bool:
         self._records.save_operator()
         self._loop.report(kind, message, **data)
         await self._loop.next_cycle()
@@ -114,7 +114,7 @@ class Operations:
         if known is None:
             if chosen:
                 raise ConflictError(
-                    "the effect of each input is not learned, so the other states cannot follow; give all of x.setpoint"
+                    "the other states cannot follow until the plant is learned: wait, or give all of x.setpoint"
                 )
             return edits, None
 

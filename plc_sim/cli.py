@@ -21,7 +21,7 @@ _DEFAULT_SCENARIO = "quadruple_tank"
 _SCENARIO_HELP = "A bundled name (see `plc-sim list`) or a TOML file."
 ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help=_SCENARIO_HELP)]
 Seed = Annotated[int | None, typer.Option(min=0, help="Seeds the noise, instead of the scenario's seed.")]
-PortOffset = Annotated[int, typer.Option(help="Added to all five ports.")]
+PortOffset = Annotated[int, typer.Option(min=-3800, max=57000, help="Added to all five ports.")]
 ClockKind = Annotated[Literal["lockstep", "realtime"] | None, typer.Option(help="Instead of the scenario's.")]
 Speed = Annotated[
     float | None, typer.Option(envvar="PLC_SIM_SPEED", help="Plant seconds per second, instead of the scenario's.")
@@ -186,7 +186,7 @@ def restore(url: PlcUrl = "http://127.0.0.1:8001") -> None:
     """Give the running simulated PLC its honest program back."""
     from plc_sim.client import request
 
-    print(request(url, "DELETE", "/program", "restoring"))
+    print(request(url, "DELETE", "/program", "its honest program"))
 
 
 @app.command()
@@ -211,9 +211,7 @@ def experiment(
         raise InputError("give either a scenario or --game GAME.json")
     chosen = game_scenario(game) if game else _scenario(str(scenario))
     chosen = with_attacker_cost_given(chosen) if cost_given else chosen
-    if attack_at is None:
-        attack_at = min(experiments.DEFAULT_ATTACK_AT, cycles // 2) if cycles else experiments.DEFAULT_ATTACK_AT
-    cycles = cycles or attack_at + experiments.DEFAULT_CYCLES_AFTER
+    attack_at, cycles = experiments.timeline(attack_at, cycles)
     seed = chosen.seed if seed is None else seed
     plan = experiments.Experiment(chosen, attack, attack_at, cycles, seed, _parameters(parameters), false_report)
     result, run = experiments.run_experiment(plan)

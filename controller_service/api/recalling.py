@@ -17,6 +17,7 @@ from controller_service.api.models import EventPage, SamplePage
 from controller_service.history import export
 from controller_service.history.database import Range, column_names, read_events, read_samples, reading
 from controller_service.history.historian import Historian
+from controller_service.support.exchange import EventKind
 from controller_service.support.web import refusals
 
 Result = TypeVar("Result")
@@ -59,7 +60,7 @@ def routes(historian: Historian) -> APIRouter:
     async def events(
         rows: Annotated[Range, Depends(_page)],
         limit: Annotated[int, Query(ge=1, le=1000)] = 200,
-        kind: Annotated[str | None, Query(pattern="^[a-z_]{1,40}$")] = None,
+        kind: EventKind | None = None,
     ) -> EventPage:
         """Oldest first: the newest events or, with `after` or `since`, the ones that follow."""
         if historian.unstored_events and not historian.problem:

@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from controller_service.support.errors import InputError
-from controller_service.support.exchange import Event
+from controller_service.support.exchange import Event, EventKind
 
 Result = TypeVar("Result")
 
@@ -58,7 +58,7 @@ class Outbox:
         self.events: list[Event] = []
         self.jobs: list[Job[Any]] = []
 
-    def report(self, kind: str, message: str, *, alarm: bool = False, **data: Any) -> None:
+    def report(self, kind: EventKind, message: str, *, alarm: bool = False, **data: Any) -> None:
         self.events.append(Event(self.cycle, kind, message, alarm, data))
 
     def submit(self, work: Callable[[], Result], lead_time: int = LEAD_TIME) -> Job[Result]:

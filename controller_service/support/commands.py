@@ -4,6 +4,7 @@ import io
 import json
 import os
 import sys
+from importlib import metadata
 from typing import Annotated, Any
 
 import typer
@@ -13,14 +14,28 @@ from controller_service.support.errors import InputError
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 
 
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(metadata.version("controller-service"))
+        raise typer.Exit
+
+
 def new_app(description: str) -> typer.Typer:
-    return typer.Typer(
+    app = typer.Typer(
         help=description,
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
+
+    @app.callback()
+    def options(
+        _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+    ) -> None:
+        pass
+
+    return app
 
 
 def print_json(document: Any) -> None:

@@ -2,9 +2,14 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 from controller_service.support.arrays import Array
+
+EventKind: TypeAlias = Literal[
+    "mode", "strategy", "defence", "rollback", "compromised", "false_reporting", "cleared", "trip", "learning",
+    "learned", "relearn", "config", "operator", "link", "worker", "history", "state", "start",
+]  # fmt: skip
 
 
 class Mode(StrEnum):
@@ -58,7 +63,7 @@ class Event:
     """Something that an operator would want to know about."""
 
     cycle: int
-    kind: str
+    kind: EventKind
     message: str
     alarm: bool = False
     data: dict[str, Any] = field(default_factory=dict)

@@ -14,6 +14,13 @@ from controller_service.support.errors import InputError
 
 MAX_FILE_BYTES = 16 * 2**20
 
+_PLAIN = {
+    "extra_forbidden": "unknown key",
+    "missing": "missing",
+    "model_type": "must be a table of keys",
+    "list_type": "must be a list, in [ ]",
+}
+
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -135,11 +142,14 @@ def validate(model: type[Model], document: object, source: str) -> Model:
 def describe_faults(faults: Sequence[Any]) -> str:
     """pydantic's errors as one line of keys and causes."""
     more = [f"and {len(faults) - 8} more"] if len(faults) > 8 else []
-    return "; ".join([*map(_describe, faults[:8]), *more])
+    return "; ".join([*dict.fromkeys(map(_describe, faults[:8])), *more])
 
 
 def _describe(fault: Any) -> str:
-    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
-    plain = {"extra_forbidden": "unknown key", "missing": "missing", "model_type": "must be a table of keys"}
-    cause = plain.get(fault["type"], str(fault["msg"]).removeprefix("Value error, "))
+    if fault["type"] == "json_invalid":
+        return f"not valid JSON at character {fault['loc'][-1]}: {fault.get('ctx', {}).get('error')}"
+    # A key that takes several forms gets a fault for each, with the form's type in its place.
+    place = [part for part in fault["loc"] if not str(part).startswith("list[")]
+    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)
+    cause = _PLAIN.get(fault["type"], str(fault["msg"]).removeprefix("Value error, "))
     return f"{key.removeprefix('.')}: {cause}" if key else cause

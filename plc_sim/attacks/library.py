@@ -102,7 +102,8 @@ ATTACKS = {
 
 def find_attack(name: str) -> Attack:
     if name not in ATTACKS:
-        raise InputError(f"there is no attack called {name!r}; choose from: {', '.join(ATTACKS)}")
+        hint = ", and add --false-report for a lying PLC" if "+" in name else ""
+        raise InputError(f"there is no attack called {name!r}; choose from: {', '.join(ATTACKS)}{hint}")
     return ATTACKS[name]
 
 

@@ -28,6 +28,13 @@ MEASURABLE = 1.02
 """An attack that costs less than this many honest costs has no damage to remove."""
 
 
+def timeline(attack_at: int | None, cycles: int | None) -> tuple[int, int]:
+    """Both, with defaults for what is not given. A short run is attacked halfway."""
+    if attack_at is None:
+        attack_at = min(DEFAULT_ATTACK_AT, cycles // 2) if cycles else DEFAULT_ATTACK_AT
+    return attack_at, attack_at + DEFAULT_CYCLES_AFTER if cycles is None else cycles
+
+
 @dataclass(frozen=True)
 class Experiment:
     """What to run. `cycles` counts from the start."""

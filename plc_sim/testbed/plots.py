@@ -30,13 +30,14 @@ def plot_run(path: Path, scenario: Scenario, signals: Array, costs: Array, phase
     smooth = np.convolve(costs, np.ones(_SMOOTHING) / _SMOOTHING, mode="same")
     cost.plot(smooth, color="#333333", linewidth=0.9)
     cost.set(ylabel=f"leader's cost, mean of {_SMOOTHING}", xlabel="cycle", yscale="log", xlim=(0, len(costs)))
+    cost.set_ylim(top=6 * smooth.max() or None)
     cost.yaxis.set_major_formatter("{x:g}")
     cost.yaxis.set_minor_formatter("")
     for name, cycles in phases.items():
         for axes in (states, inputs, cost):
             axes.axvspan(cycles.start, cycles.stop, color=_SHADES[name], zorder=0)
         middle, text = (cycles.start + cycles.stop) / 2, f"{name}\n{costs[cycles].mean():.3g}"
-        cost.text(middle, 0.5, text, ha="center", va="center", transform=cost.get_xaxis_transform())
+        cost.text(middle, 0.97, text, ha="center", va="top", transform=cost.get_xaxis_transform())
     for axes in (states, inputs):
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=1 + n // 12)
     figure.savefig(path, dpi=110)

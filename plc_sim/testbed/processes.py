@@ -43,7 +43,7 @@ def check_ports(scenario: Scenario) -> None:
             except InputError as error:
                 faults.append(str(error))
     if faults:
-        raise InputError("; ".join(faults) + ". Stop what uses it, or pass --port-offset")
+        raise InputError("\n       ".join([*faults, "Stop what uses the port, or pass --port-offset."]))
 
 
 @contextlib.contextmanager

@@ -47,7 +47,7 @@ def control_settings(scenario: Scenario) -> Settings:
     """The supervisor's settings. Tables that only the daemon reads are left out."""
     daemon_only = Config.model_fields.keys() - Settings.model_fields.keys()
     tables = {name: keys for name, keys in control_tables(scenario).items() if name not in daemon_only}
-    return validate(Settings, tables, f"{scenario.name}: controller")
+    return validate(Settings, tables, f"the [controller] tables of the scenario {scenario.name}")
 
 
 def controller_config(scenario: Scenario) -> dict[str, Any]:
@@ -79,7 +79,7 @@ def controller_config(scenario: Scenario) -> dict[str, Any]:
         },
     }
     document = merged(wiring, control_tables(scenario))
-    validate(Config, document, f"{scenario.name}: controller")
+    validate(Config, document, f"the [controller] tables of the scenario {scenario.name}")
     return document
 
 

@@ -151,7 +151,7 @@ def test_a_full_disk_raises_an_alarm_and_loses_nothing_once_there_is_room(tmp_pa
         assert add(writer, range(10))
         try:
             resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
-            writer.add_event(Event(1, "test", "kept"))
+            writer.add_event(Event(1, "link", "kept"))
             stored = add(writer, range(10, 10_000))
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)

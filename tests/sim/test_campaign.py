@@ -27,6 +27,7 @@ import os
 class Oven:
     def __init__(self, dt, weakness):
         self.weakness = weakness
+        print("hello")
 
     def step(self, x, u, v):
         if v[0] > 90:
@@ -123,11 +124,12 @@ def test_a_users_own_plant_runs_and_its_failures_lose_nothing_else(tmp_path):
     attacks = ", ".join(f'{{ name = "stuck", parameters = {{ size = {size} }} }}' for size in (0.05, 0.45, -0.45))
     plan = f'attack_at = 1000\ncycles = 1600\n[[sweep]]\nplants = ["=mine.toml"]\nattacks = [{attacks}]\nseeds = 1'
     (tmp_path / "plan.toml").write_text(plan)
-    assert command("plc-sim", "campaign", tmp_path / "plan.toml", "--out", tmp_path / "out").returncode == 1
+    result = command("plc-sim", "campaign", tmp_path / "plan.toml", "--out", tmp_path / "out", "--json")
+    assert (result.returncode, json.loads(result.stdout)["failed"]) == (1, 4)
     rows = list(csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines()))
     assert [bool(row["error"]) for row in rows] == [False] * 3 + [True] * 4
     assert (rows[2]["plant"], rows[2]["mode"]) == ("'=mine", "compensating")
-    assert "melted" in rows[3]["error"]
+    assert "at line 11: OverflowError" in rows[3]["error"]
     assert "died" in rows[5]["error"]
     assert "&lt;b&gt;the burner melted" in (tmp_path / "out/report.html").read_text()
 

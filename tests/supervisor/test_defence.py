@@ -200,3 +200,9 @@ def test_short_bursts_are_not_taken_for_an_unstable_loop():
     rig.run(1800)
     assert "compromised" in kinds(rig)
     assert "trip" not in kinds(rig)
+
+
+def test_an_answer_too_faint_for_any_single_cycle_is_heard():
+    oven = load_scenario("two_zone_oven").model_dump()
+    oven["plant"]["parameters"] = {"A": [[0.9, 0.0], [0.0, 0.9]], "B1": [[0.2, 0.0], [0.0, 0.2]], "B2": [[0.2], [0.2]]}
+    assert outcome(Scenario.model_validate(oven), "rational")["damage_removed"] > 0.9

@@ -69,6 +69,11 @@ def test_an_endless_loop_is_stopped_while_the_api_stays_up(bed):
     assert bed.plc.delete("/program").json()["fault"] is None
 
 
+def test_inject_says_when_the_program_faults(bed, tmp_path):
+    (tmp_path / "zero.st").write_text("VAR z : REAL; END_VAR v[1] := 1.0 / z;")
+    assert "faulted at line 1: division by zero" in plc_sim(bed, "inject", tmp_path / "zero.st").stdout
+
+
 def test_attacks_are_listed_and_take_parameters(bed):
     assert {"rational", "frozen", "bias"} <= {attack["name"] for attack in bed.plc.get("/attacks").json()}
     assert plc_sim(bed, "inject", "--attack", "bias", "--set", "size=0.0125").returncode == 0

@@ -17,7 +17,7 @@ import plc_sim
 from controller_service.support.errors import InputError
 from controller_service.support.files import Section, read_toml, validate
 from plc_sim.scenarios import Scenario, bundled_scenarios, load_scenario
-from plc_sim.testbed.experiment import DEFAULT_ATTACK_AT, DEFAULT_CYCLES_AFTER, Experiment
+from plc_sim.testbed.experiment import Experiment, timeline
 from plc_sim.testbed.setups import control_settings, game_scenario
 
 MAX_RUNS = 1_000_000
@@ -54,7 +54,7 @@ class Sweep(Section):
 
 class CampaignFile(Section):
     version: Literal[1] = 1
-    attack_at: int = DEFAULT_ATTACK_AT
+    attack_at: int | None = None
     cycles: int | None = None
     sweep: Annotated[list[Sweep], Field(min_length=1)]
 
@@ -108,7 +108,7 @@ def _scenarios(sweep: Sweep, folder: Path) -> list[Scenario]:
 
 
 def _runs(file: CampaignFile, folder: Path) -> list[Run]:
-    cycles, honest = file.cycles or file.attack_at + DEFAULT_CYCLES_AFTER, AttackChoice(name="none")
+    (attack_at, cycles), honest = timeline(file.attack_at, file.cycles), AttackChoice(name="none")
     runs: dict[tuple[str | int, ...], Run] = {}
     named: dict[str, Scenario] = {}
     for sweep in file.sweep:
@@ -123,7 +123,7 @@ def _runs(file: CampaignFile, folder: Path) -> list[Run]:
                 raise InputError(f"two different plants are called {scenario.name!r}")
             for seed, (attack, defence) in product(range(sweep.seeds), cases):
                 experiment = Experiment(
-                    scenario, attack.name, file.attack_at, cycles, seed, attack.parameters, attack.false_report
+                    scenario, attack.name, attack_at, cycles, seed, attack.parameters, attack.false_report
                 )
                 run = Run(experiment, attack.label, defence)
                 runs[tuple(run.labels.values())] = run
@@ -134,7 +134,11 @@ def load_campaign(name_or_path: str) -> list[Run]:
     """Every run of a bundled campaign, or of the one in a file. Nothing runs unless all of it is sound."""
     bundled = {path.stem: path for path in Path(__file__).parent.glob("*.toml")}
     path = bundled.get(name_or_path, Path(name_or_path))
-    file = validate(CampaignFile, read_toml(path), str(path))
+    if not path.exists() and not path.suffix:
+        raise InputError(f"{path}: neither a file nor a bundled campaign ({', '.join(sorted(bundled))})")
+    if isinstance((document := read_toml(path)).get("sweep"), dict):
+        document["sweep"] = [document["sweep"]]
+    file = validate(CampaignFile, document, str(path))
     try:
         return _runs(file, path.parent)
     except InputError as error:

@@ -19,6 +19,10 @@ Row = dict[str, Any]
 
 _FIGURES = ("mode", "cost", "search_cost", "detected_after", "settled_after", "left_envelope", "error")
 _RESAMPLES = 2000
+_LEGEND = (
+    "Median damage removed, of an undefended cost that is so many times the honest one.\n"
+    "†: most runs left the safe envelope. ?: most runs were never flagged.\n\n"
+)
 
 
 def join(runs: Sequence[Run], outcomes: Mapping[str, Row]) -> list[Row]:
@@ -139,4 +143,4 @@ def markdown_table(cells: Sequence[Cell]) -> str:
     ordered = sorted(rows.items(), key=lambda item: item[0][0] != "unknown")
     lines = [["attack", "defence", *plants], ["---"] * (2 + len(plants))]
     lines += [[attack, defence, *(row.get(plant, "") for plant in plants)] for (defence, attack), row in ordered]
-    return "".join("| " + " | ".join(text.replace("|", "\\|") for text in line) + " |\n" for line in lines)
+    return _LEGEND + "".join("| " + " | ".join(text.replace("|", "\\|") for text in line) + " |\n" for line in lines)
