@@ -87,7 +87,7 @@ def measure(name: str, cycles: int, seeds: int) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cycles", type=int, default=100_000, help="honest cycles per plant")
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     header = ["plant", "false alarms", "gain's excess cost", "bias", "scaled gain", "oscillation", "drift"]
     print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
