@@ -39,7 +39,7 @@ class _PaperDefence(Defence):
                 noise=case.noise.process,
             )
             strategy = Compliance(game, knowledge.team).static()
-            self.plan = Plan(Kind.INCENTIVE, strategy, "enforcing the paper's static M", settled=True)
+            self._enforce(Plan(Kind.INCENTIVE, strategy, "applying the paper's static M", settled=True))
         else:
             self.plan = replace(self.plan, settled=True)
 

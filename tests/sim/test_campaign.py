@@ -3,10 +3,13 @@ import json
 import signal
 import subprocess
 
+import numpy as np
 import psutil
 import pytest
 
+from plc_sim.scenarios import load_scenario
 from plc_sim.testbed.campaign.plan import load_campaign
+from plc_sim.testbed.experiment import Experiment
 from tests.helpers import BIN, ROOT, assert_refused, command
 from tests.wire.support import alive, eventually, free_port
 
@@ -152,3 +155,12 @@ def test_a_bad_plan_is_refused_before_anything_runs(tmp_path, old, new, cause):
 def test_the_bundled_campaigns_cover_every_defence():
     for name in ("quick", "table"):
         assert {run.defence for run in load_campaign(name)} == {"none", "static", "compensation", "given", "unknown"}
+
+
+def test_the_papers_defence_applies_the_m_that_it_announces():
+    scenario = load_scenario("two_zone_oven")
+    rig = Experiment(scenario, "frozen", 1000, 1200).play(defence="static")
+    strategy, (x, u, v) = rig.supervisor.announced, np.split(rig.supervisor.last.signals - rig.supervisor.point, [2, 4])
+    push = strategy.M @ (v + strategy.K2 @ x)
+    assert np.abs(push).max() > 0.01
+    np.testing.assert_allclose(u, push - strategy.K1 @ x, atol=1e-9)
