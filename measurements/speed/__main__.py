@@ -12,6 +12,7 @@ PARTS = {
     "experiment": wire.in_one_process,
     "scaling": computing.scaling,
     "lateness": wire.lateness,
+    "loads": wire.lateness_by_load,
     "sizes": computing.by_size,
     "period": wire.shortest_period,
 }

@@ -36,16 +36,17 @@ def _export(port: int, working: threading.Event) -> None:
             _get(connection, "/history.csv")
 
 
-def main(port: int) -> None:
+def main(port: int, loads: list[str]) -> None:
     # Browsers run on other machines, so their own work should take as little as possible from this one.
     os.nice(19)
     working = threading.Event()
-    for number in range(DASHBOARDS):
+    for number in range(DASHBOARDS if "dashboards" in loads else 0):
         threading.Thread(target=_dashboard, args=(port, working, number / DASHBOARDS), daemon=True).start()
-    threading.Thread(target=_export, args=(port, working), daemon=True).start()
+    if "export" in loads:
+        threading.Thread(target=_export, args=(port, working), daemon=True).start()
     for line in sys.stdin:
         (working.set if line.strip() == "on" else working.clear)()
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]))
+    main(int(sys.argv[1]), sys.argv[2:])

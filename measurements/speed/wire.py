@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import AsyncIterator, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -28,6 +29,8 @@ from plc_sim.scenarios import Scenario, load_scenario
 from plc_sim.testbed.experiment import Experiment
 from plc_sim.testbed.processes import Testbed
 from tests.wire.support import TOKENS, on_free_ports, running
+
+_LOADS = ("learning", "export", "dashboards")
 
 
 @contextlib.asynccontextmanager
@@ -137,10 +140,10 @@ async def _think_without_pause(loop: ControlLoop) -> None:
         await loop.worker.run(partial(design, game))
 
 
-async def _lateness(rounds: int, seconds: float) -> tuple[Comparison, str]:
+async def _lateness(rounds: int, seconds: float, loads: tuple[str, ...]) -> tuple[Comparison, str]:
     period, series, state, stamps = 0.02, {"idle": [], "loaded": [], "between": []}, "between", []
     async with defending_daemon(period) as (loop, scenario):
-        words = [sys.executable, "-m", "measurements.speed.load", str(scenario.network.controller_port)]
+        words = [sys.executable, "-m", "measurements.speed.load", str(scenario.network.controller_port), *loads]
         load = await asyncio.create_subprocess_exec(*words, stdin=asyncio.subprocess.PIPE)
 
         def note() -> None:
@@ -153,7 +156,8 @@ async def _lateness(rounds: int, seconds: float) -> tuple[Comparison, str]:
             await asyncio.sleep(1.5)
             state = "idle"
             await asyncio.sleep(seconds)
-            state, thinking = "loaded", asyncio.create_task(_think_without_pause(loop))
+            state = "loaded"
+            thinking = asyncio.create_task(_think_without_pause(loop)) if "learning" in loads else None
             load.stdin.write(b"on\n")
             await asyncio.sleep(seconds)
             state = "between"
@@ -173,7 +177,13 @@ async def _lateness(rounds: int, seconds: float) -> tuple[Comparison, str]:
 
 
 def lateness() -> Iterator[Comparison | str]:
-    yield from asyncio.run(_lateness(rounds=5, seconds=6.0))
+    yield from asyncio.run(_lateness(rounds=5, seconds=6.0, loads=_LOADS))
+
+
+def lateness_by_load() -> Iterator[Comparison]:
+    for load in _LOADS:
+        comparison, _ = asyncio.run(_lateness(rounds=2, seconds=5.0, loads=(load,)))
+        yield replace(comparison, figure=f"Lateness with {load} alone (at p99)")
 
 
 async def _overrun_share(period: float) -> float:
