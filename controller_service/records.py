@@ -40,7 +40,7 @@ def history_columns(config: Config) -> list[str]:
 
 
 class Records:
-    """`config` and `supervisor` are as the last run left them."""
+    """Once opened, `edits` and `supervisor` are as the last run left them."""
 
     def __init__(self, from_file: Config, folder: Path) -> None:
         self._folder, plant = folder, plant_identity(from_file)
@@ -113,8 +113,7 @@ class Records:
     def note_cycle(self) -> None:
         supervisor, last = self.supervisor, self.supervisor.last
         if last:
-            target = last.signals[-len(self._unknown_v) :] - last.evidence.deviation
-            parts = [last.signals, target, self._unknown_v if last.true_v is None else last.true_v, [last.cost]]
+            parts = [last.signals, last.target_v, self._unknown_v if last.true_v is None else last.true_v, [last.cost]]
         else:
             parts = [self._unknown_x, supervisor.actuator.u, np.tile(self._unknown_v, 3), [np.nan]]
         numbers = np.concatenate(parts, dtype="<f8").tobytes()

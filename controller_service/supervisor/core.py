@@ -43,6 +43,11 @@ class Cycle:
     true_v: Array | None
     """The v of the cycle before, reconstructed from the plant's motion."""
 
+    @property
+    def target_v(self) -> Array:
+        """v^t: what an honest PLC would have answered."""
+        return self.signals[-len(self.evidence.deviation) :] - self.evidence.deviation
+
 
 class Supervisor:
     """Call `step` once a cycle, then empty `outbox`: log its events, run its jobs and set their results."""

@@ -113,7 +113,7 @@ class Learner:
             self._schedule(self.settings.learning.update_every)
         else:
             self.knowledge, self.probing = None, True
-            self._next_attempt = self.store.total + max(1, self.settings.learning.samples - self.samples)
+            self._schedule_first_gain()
 
     def resume(
         self, knowledge: Knowledge | None, rows: Array, probing: bool, settled_from: int, trusted_up_to: int | None
@@ -125,7 +125,7 @@ class Learner:
         if knowledge:
             self._schedule(_RETRY if knowledge.complete or trusted_up_to is not None else _MOST_PROBED)
         else:
-            self._schedule(max(1, self.settings.learning.samples - self.samples))
+            self._schedule_first_gain()
 
     def start_warm(self, samples: Samples) -> None:
         """Learns from recorded samples at once, and probes only if they turn out not to be enough."""
@@ -150,7 +150,7 @@ class Learner:
             self.base = Base(settings.point if moved else self.base.point, self.base.strategy)
             self.knowledge = self.knowledge and self.knowledge.at(self.base.point)
             if self.trusted_up_to is None and self.knowledge is None:
-                self._schedule(max(1, settings.learning.samples - self.samples))
+                self._schedule_first_gain()
         elif moved or not old.same_objective(settings):
             base = Base(settings.point if moved else self.base.point, self.base.strategy)
             settled_from = self.store.total if moved else self.settled_from
@@ -208,6 +208,9 @@ class Learner:
 
     def _schedule(self, samples: int) -> None:
         self._next_attempt = self.store.total + samples
+
+    def _schedule_first_gain(self) -> None:
+        self._schedule(max(1, self.settings.learning.samples - self.samples))
 
     def _submit(self, rows: Array, base: Base, settled_from: int) -> Job[Knowledge]:
         if self._wiring.guided:

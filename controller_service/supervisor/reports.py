@@ -48,7 +48,7 @@ def status(supervisor: Supervisor) -> dict[str, Any]:
         "x": last.signals[:n].tolist() if last else [None] * n,
         "u": supervisor.actuator.u.tolist(),
         "v": last.signals[n + m1 :].tolist() if last else [None] * supervisor.settings.sizes[2],
-        "v_target": (last.signals[n + m1 :] - last.evidence.deviation).tolist() if last else None,
+        "v_target": last.target_v.tolist() if last else None,
         "v_reconstructed": last.true_v.tolist() if last and last.true_v is not None else None,
         **operating_point(supervisor),
         "cost": last.cost if last else None,

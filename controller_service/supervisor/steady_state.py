@@ -11,13 +11,9 @@ _INPUT_WEIGHT = 1e-3
 """Reaching the set point matters far more than keeping the inputs at their nominal values."""
 
 
-def _spans(settings: Settings) -> Array:
-    return np.concatenate([settings.x.spans, settings.u.spans, settings.v.spans])
-
-
 def nearest_rest(predictor: Predictor, settings: Settings, wanted: Array, weight: Array) -> Array:
     """The steady [x; u; v] nearest to the wanted one, with each error in spans and weighted by `weight`."""
-    n, spans = predictor.dynamics.n, _spans(settings)
+    n, spans = predictor.dynamics.n, settings.spans
     balance = (predictor.dynamics.step - np.eye(n, len(spans))) * spans / spans[:n, None]
     move = np.linalg.lstsq(balance, -predictor.about(wanted).constant / spans[:n])[0]
     free = null_space(balance)
@@ -33,7 +29,7 @@ def operating_point(predictor: Predictor, settings: Settings, present: Array) ->
     # Probing a nonlinear plant shifts its mean a little; an imbalance far below the noise is left alone.
     if imbalance < max(by_chance, 0.25):
         return present
-    weight = np.sqrt(settings.leader.matrix.diagonal()) * _spans(settings)
+    weight = np.sqrt(settings.leader.matrix.diagonal()) * settings.spans
     weight[n:] *= np.sqrt(_INPUT_WEIGHT)
     rest = nearest_rest(predictor, settings, settings.point, weight)
     low, high = settings.input_limits

@@ -100,3 +100,8 @@ class SignalTables(Section):
     def point(self) -> Array:
         """The configured operating point [x; u; v]."""
         return np.array(self.x.setpoint + self.u.nominal + self.v.nominal, dtype=float)
+
+    @property
+    def spans(self) -> Array:
+        """Of [x; u; v]."""
+        return np.concatenate([self.x.spans, self.u.spans, self.v.spans])

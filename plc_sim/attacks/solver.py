@@ -46,13 +46,12 @@ class Announcement:
 def linearise(scenario: Scenario) -> Array:
     """[A B1 B2] at the operating point, by central differences on the true plant."""
     (n, m1, _), plant, point = scenario.sizes, scenario.build_plant(), scenario.point
-    spans = np.concatenate([scenario.x.spans, scenario.u.spans, scenario.v.spans])
 
     def step(signals: Array) -> Array:
         return plant.step(*np.split(signals, [n, n + m1]))
 
     return np.column_stack(
-        [(step(point + nudge) - step(point - nudge)) / (2 * nudge.max()) for nudge in np.diag(1e-5 * spans)]
+        [(step(point + nudge) - step(point - nudge)) / (2 * nudge.max()) for nudge in np.diag(1e-5 * scenario.spans)]
     )
 
 

@@ -20,8 +20,7 @@ def plot_run(path: Path, scenario: Scenario, signals: Array, costs: Array, phase
     n = scenario.sizes[0]
     figure = Figure(figsize=(11, 7), layout="constrained")
     states, inputs, cost = figure.subplots(3, sharex=True)
-    spans = np.concatenate([scenario.x.spans, scenario.u.spans, scenario.v.spans])
-    shares = 100 * (signals - scenario.point) / spans
+    shares = 100 * (signals - scenario.point) / scenario.spans
     states.plot(shares[:, :n], linewidth=0.6, label=scenario.x.names if n > 1 else scenario.x.names[0])
     states.set(ylabel="from the set point, % of span", title=f"{scenario.name}: learn, compromise, defend")
     owners = [f"{name} (leader)" for name in scenario.u.names] + [f"{name} (PLC)" for name in scenario.v.names]
