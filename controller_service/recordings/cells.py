@@ -86,43 +86,38 @@ def csv_rows(lines: Iterator[str], delimiter: str) -> Any:
     return csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
 
 
-def _is_regular(block: bytes, delimiter: str, width: int) -> int:
-    """The length of its longest line, where each line has just `width` cells, or an empty one more; else 0."""
+def _longest_cells(block: bytes, delimiter: str, width: int) -> list[int]:
+    """In bytes, by column. Empty unless the block is regular: each line has `width` cells, or an empty one more."""
     if delimiter == " " or not delimiter.isascii():
-        return 0
+        return []
     data = np.frombuffer(block, np.uint8)
     ends, marks = np.flatnonzero(data == 10), np.flatnonzero(data == ord(delimiter))
     if b'"' in block:
         quotes = np.flatnonzero(data == 34)
         opening = np.isin(data[quotes[::2] - 1], (10, 34, ord(delimiter)))
         if (np.searchsorted(quotes, ends) % 2).any() or not opening.all():
-            return 0
+            return []
         marks = marks[np.searchsorted(quotes, marks) % 2 == 0]
     each, rest = divmod(len(marks), len(ends))
     if rest or not each or each not in (width - 1, width):
-        return 0
-    first, last = marks[::each], marks[each - 1 :: each]
-    within = (last < ends).all() and (first[1:] > ends[:-1]).all() and (each < width or (last == ends - 1).all())
-    return int(np.diff(ends, prepend=-1).max()) if within else 0
-
-
-def _trimmed(texts: Texts) -> Texts:
-    return texts.astype(f"S{max(1, int(np.strings.str_len(texts).max()))}")
+        return []
+    lengths = np.diff([np.append(-1, ends[:-1]), *marks.reshape(-1, each).T, ends], axis=0) - 1
+    return [] if (lengths < 0).any() or lengths[width:].any() else list(lengths.max(axis=1))
 
 
 def split_block(block: bytes, first_line: int, delimiter: str, width: int, wanted: list[int], usual: int) -> Split:
     """`width` is the header's, and `usual` the rows'."""
-    if longest := _is_regular(block, delimiter, usual):
+    if longest := _longest_cells(block, delimiter, usual):
         options: dict[str, Any] = {"na_filter": False, "skipinitialspace": True, "skip_blank_lines": False}
-        kind = f"S{min(longest, _LONGEST_CELL)}"
+        kinds = {column: f"S{np.clip(longest[column], 1, _LONGEST_CELL)}" for column in wanted}
         try:
             frame = pd.read_csv(
-                io.BytesIO(block), sep=delimiter, header=None, usecols=wanted, dtype=kind, low_memory=False, **options
+                io.BytesIO(block), sep=delimiter, header=None, usecols=wanted, dtype=kinds, low_memory=False, **options
             )
         except pd.errors.ParserError:
             # A regular block cannot fail otherwise.
             raise MemoryError from None
-        cells = {column: _trimmed(np.asarray(frame[column], dtype=kind)) for column in wanted}
+        cells = {column: np.asarray(frame[column], dtype=kind) for column, kind in kinds.items()}
         return Split(cells, first_line + np.arange(len(frame)), np.full(len(frame), usual, np.int32))
     reader, line = csv_rows(iter(as_text(block).split("\n")), delimiter), first_line - 1
     rows, lines, widths = [], [], []

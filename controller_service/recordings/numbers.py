@@ -1,16 +1,20 @@
 """From cells to numbers, whichever decimal mark and digit grouping they use. A bad cell becomes NaN."""
 
+import csv
+import io
 import math
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from controller_service.recordings.cells import Column, Texts, as_text
+from controller_service.recordings.cells import Column, Texts, by_value
 from controller_service.recordings.options import Decimal
 from controller_service.support.arrays import Array
 from controller_service.support.errors import InputError
@@ -28,6 +32,21 @@ _FORMS: dict[Decimal, re.Pattern[str]] = {
     "comma": re.compile(r"(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?"),
 }
 _GROUPING = re.compile(r"['’\s]")
+_DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
+_PLAIN: dict[Decimal, re.Pattern[str]] = {
+    "point": re.compile(r" *[-+]?0+(?:\.0+)?(?:[eE][-+]?00?)? *"),
+    "comma": re.compile(r" *[-+]?0+(?:,0+)?(?:[eE][-+]?00?)? *"),
+}
+_ONE_COLUMN: dict[str, Any] = {
+    "header": None,
+    "sep": "\0",
+    "lineterminator": "\n",
+    "quoting": csv.QUOTE_NONE,
+    "dtype": float,
+    "na_filter": False,
+    "skip_blank_lines": False,
+    "low_memory": False,
+}
 
 
 class _Survey:
@@ -74,21 +93,32 @@ def _number(cell: str, mark: Decimal, unit: str | None) -> float:
     return -value if found["open"] or found["minus"] or found["sign"] not in "+" else value
 
 
-def _convert(texts: Texts, mark: Decimal, unit: str | None) -> Array:
-    """All at once where they are plain numbers; else in parts, down to the cells that are not."""
-    plain = texts
-    if mark == "comma":
-        plain = texts.copy()
-        letters = plain.view(np.uint8)
-        points, commas = letters == ord("."), letters == ord(",")
-        letters[points], letters[commas] = ord(","), ord(".")
+def _in_bulk(texts: Texts, mark: Decimal) -> Array:
+    """pandas' parser, given a cell to a line. Raises ValueError unless each is a plain number."""
+    letters = np.full((len(texts), texts.itemsize + 1), ord("\n"), np.uint8)
+    # pandas does not round a padded number exactly.
+    letters[:, :-1] = np.strings.strip(texts).view(np.uint8).reshape(len(texts), -1)
+    lines = io.BytesIO(letters.tobytes().translate(None, b"\0"))
     try:
-        with np.errstate(over="ignore"):
-            values = plain.astype(float)
+        frame = pd.read_csv(lines, decimal="." if mark == "point" else ",", **_ONE_COLUMN)
+    except pd.errors.ParserError:
+        # Lines of one cell cannot fail otherwise.
+        raise MemoryError from None
+    return np.array(frame, dtype=float).reshape(len(texts))
+
+
+def _convert(texts: Texts, mark: Decimal, unit: str | None) -> Array:
+    """The plain numbers all at once, and the other cells one by one."""
+    try:
+        values = _in_bulk(texts, mark)
     except ValueError:
-        if len(texts) > 64:
-            return np.concatenate([_convert(part, mark, unit) for part in np.array_split(texts, 8)])
-        values = np.array([_number(as_text(cell), mark, unit) for cell in texts.tolist()])
+        # A column has few shapes, however many values it has.
+        shapes = np.frombuffer(texts.tobytes().translate(_DIGITS_TO_ZERO), texts.dtype)
+        plain, values = by_value(shapes, lambda shape: bool(_PLAIN[mark].fullmatch(shape))), np.empty(len(texts))
+        if plain.any():
+            values[plain] = _in_bulk(texts[plain], mark)
+        if not plain.all():
+            values[~plain] = by_value(texts[~plain], partial(_number, mark=mark, unit=unit))
     values[~(np.abs(values) < _LARGEST)] = np.nan
     return values
 

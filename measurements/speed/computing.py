@@ -109,15 +109,18 @@ def million_rows() -> Iterator[Comparison | str]:
     random, rows = np.random.default_rng(0), 1_000_000
     inputs = np.repeat(random.uniform(20, 80, (rows // 5, 2)), 5, axis=0)
     states = lfilter([0, 0.1], [1, -0.9], inputs @ [[1, 0.2], [-0.3, 1]], axis=0) + random.normal(0, 0.01, (rows, 2))
-    times = pd.date_range("2024-01-01", periods=rows, freq="s", name="time")
-    with tempfile.TemporaryDirectory() as folder:
-        table = pd.DataFrame(np.hstack([states, inputs]), times, ["x1", "x2", "u", "v"])
-        table.to_csv(path := Path(folder, "log.csv"), float_format="%.3f")
-        runs = [[sys.executable, "-c", _TIMED.format(*reader), path] for reader in _READERS.values()] * 7
-        figures = np.array([subprocess.check_output(run).split() for run in runs], dtype=float)
-    yield Comparison("Reading a million rows, against pandas", figures[::2, 0], figures[1::2, 0], 3)
-    ours, theirs = (np.median(figures[start::2, 1]) / 1024 for start in (0, 1))
-    yield f"Its peak of memory is {ours:.0f} MB against {theirs:.0f}: {ours / theirs:.2f} times, of at most 2."
+    clocks = {"dates": pd.date_range("2024-01-01", periods=rows, freq="s"), "numbers only": pd.RangeIndex(rows)}
+    peaks = []
+    for kind, times in clocks.items():
+        with tempfile.TemporaryDirectory() as folder:
+            table = pd.DataFrame(np.hstack([states, inputs]), times.rename("time"), ["x1", "x2", "u", "v"])
+            table.to_csv(path := Path(folder, "log.csv"), float_format="%.3f")
+            runs = [[sys.executable, "-c", _TIMED.format(*reader), path] for reader in _READERS.values()] * 7
+            figures = np.array([subprocess.check_output(run).split() for run in runs], dtype=float)
+        yield Comparison(f"Reading a million rows with {kind}, against pandas", figures[::2, 0], figures[1::2, 0], 3)
+        ours, theirs = (np.median(figures[start::2, 1]) / 1024 for start in (0, 1))
+        peaks.append(f"with {kind} {ours:.0f} MB against {theirs:.0f}, or {ours / theirs:.2f} times")
+    yield f"The peak of memory, of at most 2 times: {'; '.join(peaks)}."
 
 
 def trend() -> Iterator[str]:
