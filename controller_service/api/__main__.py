@@ -20,7 +20,8 @@ async def _serve(calls: socket.socket, listener: socket.socket, settings: dict[s
     from controller_service.api.app import create_app
     from controller_service.support.calls import Caller
     from controller_service.support.guard import Access
-    from controller_service.support.lifecycle import configure_logging, yield_processor
+    from controller_service.support.lifecycle import configure_logging
+    from controller_service.support.scheduling import yield_processor
     from controller_service.support.web import serving
 
     configure_logging()

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TextIO
 
 from controller_service.history.database import Range, column_names, read_samples, reading
-from controller_service.support.lifecycle import yield_processor
+from controller_service.support.scheduling import yield_processor
 
 _PAGE = 2000
 

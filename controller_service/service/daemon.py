@@ -20,6 +20,7 @@ from controller_service.service.records import Records
 from controller_service.service.worker import Worker
 from controller_service.support.errors import InputError
 from controller_service.support.lifecycle import freeze_heap, is_loopback, listen, run_apart, token_from_environment
+from controller_service.support.scheduling import real_time_priority
 
 log = logging.getLogger(__name__)
 
@@ -85,7 +86,11 @@ async def assembled(config: Config, beside: Path) -> AsyncIterator[ControlLoop]:
             async with loop.connected():
                 freeze_heap()
                 sys.setswitchinterval(_SWITCH_SECONDS)
-                yield loop
+                # In lockstep the plant waits for the loop, so nothing is ever late.
+                with contextlib.nullcontext() if config.loop.clock == "lockstep" else real_time_priority() as obstacle:
+                    if obstacle:
+                        log.info("The loop does not take real-time priority: %s.", obstacle)
+                    yield loop
 
 
 async def serve(config: Config, beside: Path) -> None:

@@ -14,7 +14,8 @@ from collections.abc import AsyncIterator, Callable
 from typing import Any, Self, TypeVar
 
 from controller_service.support.jobs import Failure, Job, run_job
-from controller_service.support.lifecycle import stop_task, yield_processor
+from controller_service.support.lifecycle import stop_task
+from controller_service.support.scheduling import yield_processor
 
 Result = TypeVar("Result")
 

@@ -67,13 +67,6 @@ def token_from_environment(variable: str) -> str:
     return token
 
 
-def yield_processor(niceness: int) -> None:
-    """For a process beside the loop. As a batch job it never takes the processor from another on waking."""
-    os.nice(niceness)
-    with contextlib.suppress(OSError, AttributeError):
-        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-
-
 def freeze_heap() -> None:
     """Takes what start-up allocated out of garbage collection, where it would stall the loop for 0.3 s."""
     gc.collect()

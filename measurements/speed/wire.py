@@ -7,7 +7,6 @@ import sys
 import tempfile
 import time
 from collections.abc import AsyncIterator, Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -153,9 +152,13 @@ async def _think_without_pause(loop: ControlLoop) -> None:
             await loop.worker.run(work)
 
 
-async def _lateness(rounds: int, seconds: float, loads: tuple[str, ...]) -> tuple[Comparison, str]:
+async def _lateness(rounds: int, seconds: float, loads: tuple[str, ...], real_time: bool) -> tuple[Comparison, str]:
+    """Without `real_time`, as for a user who is not allowed that priority."""
     period, series, state, stamps = 0.02, {"idle": [], "loaded": [], "between": []}, "between", []
     async with defending_daemon(period) as (loop, scenario):
+        if not real_time:
+            os.sched_setscheduler(0, os.SCHED_OTHER | os.SCHED_RESET_ON_FORK, os.sched_param(0))
+        priority = "real-time" if os.sched_getparam(0).sched_priority else "normal"
         words = [sys.executable, "-m", "measurements.speed.load", str(scenario.network.controller_port), *loads]
         load = await asyncio.create_subprocess_exec(*words, stdin=asyncio.subprocess.PIPE)
 
@@ -184,19 +187,20 @@ async def _lateness(rounds: int, seconds: float, loads: tuple[str, ...]) -> tupl
     phase = (times - times[0] - (cycles - cycles[0]) * period + period / 2) % period
     drift = np.median(phase[-200:]) - np.median(phase[:200])
     remark = f"Over {len(stamps)} cycles at 20 ms the phase moved by {1000 * drift:+.2f} ms, with {overruns} overruns."
-    return Comparison(
-        "Lateness under load, against the idle daemon (at p99)", series["loaded"], series["idle"], 1.5, percentile=99
-    ), remark
+    figure = f"p99 lateness at {priority} priority under {', '.join(loads)}, against the idle daemon"
+    return Comparison(figure, series["loaded"], series["idle"], 1.5, percentile=99), remark
 
 
 def lateness() -> Iterator[Comparison | str]:
-    yield from asyncio.run(_lateness(rounds=5, seconds=6.0, loads=_LOADS))
+    rows, remarks = zip(
+        *(asyncio.run(_lateness(5, 6.0, _LOADS, real_time)) for real_time in (True, False)), strict=True
+    )
+    yield from (*rows, remarks[0])
 
 
 def lateness_by_load() -> Iterator[Comparison]:
     for load in _LOADS:
-        comparison, _ = asyncio.run(_lateness(rounds=2, seconds=5.0, loads=(load,)))
-        yield replace(comparison, figure=f"Lateness with {load} alone (at p99)")
+        yield asyncio.run(_lateness(2, 5.0, (load,), real_time=True))[0]
 
 
 async def _overrun_share(period: float) -> float:
