@@ -15,6 +15,8 @@ from controller_service.fieldbus.registers import BITS, MAX_WRITE, Table
 from controller_service.support.lifecycle import raise_if_cancelled
 
 LOST = "connection lost"
+_MOST_BYTES = 4 * 260
+"""From one request to the next: four of the longest frames. Parsing a flood would hold up the loop."""
 _REFUSALS = {
     1: "illegal function",
     2: "illegal address",
@@ -35,7 +37,7 @@ class ModbusLink(Link):
         self._host, self._port, self._timeout, self.pause = host, port, timeout, pause
         self._framer = FramerType.RTU if rtu else FramerType.SOCKET
         self._client: AsyncModbusTcpClient | None = None
-        self._turn, self._heard_at = asyncio.Lock(), 0.0
+        self._turn, self._heard_at, self._received = asyncio.Lock(), 0.0, 0
         self._cause: str | None = None
         """Why the present connection is of no more use."""
         self._one_by_one = False
@@ -54,12 +56,17 @@ class ModbusLink(Link):
                     reply.exception()
 
         def receive(data: bytes) -> None:
+            self._received += len(data)
+            if self._received > _MOST_BYTES:
+                give_up("it sent far more than was asked for")
+                client.close()
+                return
             try:
                 client.ctx.datagram_received(data, None)
             except ModbusException:
                 give_up("a reply could not be decoded")
 
-        self._cause = None
+        self._cause, self._received = None, 0
         self._client = client = AsyncModbusTcpClient(
             self._host,
             port=self._port,
@@ -96,6 +103,7 @@ class ModbusLink(Link):
                 await asyncio.sleep(wait)
             if self._cause or self._client is None:
                 raise self._give_up(self.problem or LOST)
+            self._received = 0
             try:
                 reply = await send(self._client)
             except (ModbusException, OSError):

@@ -65,6 +65,35 @@ async def test_a_reply_that_cannot_be_decoded_is_named_without_a_traceback(caplo
     assert not [record for record in caplog.records if record.name == "asyncio"]
 
 
+@pytest.mark.parametrize("asked", [True, False], ids=["as a reply", "unasked"])
+@in_event_loop
+async def test_a_flood_ends_the_connection(asked):
+    """Each frame is well formed, so pymodbus would parse them all while the loop stood still."""
+    flood, problems = bytes.fromhex("777700000005010402abcd") * 20_000, []
+    async with linked(11, patience=5.0) as (device, link):
+        link.on_change = lambda link: problems.append(link.problem)
+        await link.read_table(1, "input", 0, 1)
+        if asked:
+            device.script = lambda reply: flood + reply
+            with pytest.raises(LinkError, match="more than was asked for"):
+                await link.read_table(1, "input", 0, 1)
+            device.script = lambda reply: reply
+        else:
+            device.clients[0].write(flood)
+        await until(lambda: len(problems) == 2, "a new connection", 5.0)
+        assert problems == ["it sent far more than was asked for", None]
+        assert await link.read_table(1, "input", 0, 1) == [11]
+
+
+@in_event_loop
+async def test_the_longest_replies_are_no_flood_even_behind_a_stray_one():
+    async with linked(*range(125)) as (device, link):
+        device.script = lambda reply: b"\x77\x77" + reply[2:] + reply
+        for _ in range(10):
+            assert await link.read_table(1, "input", 0, 125) == list(range(125))
+        assert len(device.clients) == 1
+
+
 @pytest.mark.parametrize(
     ("code", "cause"), [(2, "illegal address"), (6, "busy"), (11, "target did not answer"), (99, "exception 99")]
 )
