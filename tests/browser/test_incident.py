@@ -74,3 +74,20 @@ def test_a_daemon_that_only_watches_shows_its_progress_and_offers_nothing_that_c
         expect(page.locator("#operate button:visible")).to_have_text(["Relearn"])
         expect(page.get_by_label("Gain budget")).to_have_count(0)
         assert "of the samples for a first gain" in eventually(bed.news)[1]
+
+
+def test_a_response_that_fails_twice_in_the_same_way_is_listed_once(page, tmp_path):
+    with running(on_free_ports(), tmp_path) as bed:
+        status_when(bed, mode="nominal")
+
+        def failed_cancellations():
+            return sum(attempt["response"] == "cancel" for attempt in bed.ask("/status")["tried"])
+
+        bed.plc.post("/attacks/stuck").raise_for_status()
+        eventually(failed_cancellations)
+        # A PLC that begins to lie is taken through the responses again.
+        bed.plc.post("/attacks/stuck", json={"false_report": True}).raise_for_status()
+        eventually(lambda: failed_cancellations() > 1)
+        page.goto(bed.scenario.network.controller_url)
+        expect(page.locator("#tried")).to_contain_text("Tried cancel")
+        assert page.locator("#tried").inner_text().count("Tried cancel") == 1

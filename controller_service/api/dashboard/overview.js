@@ -58,7 +58,8 @@ export function showOverview(status) {
   setText(byId("learning").querySelector("span"), `${samples} samples; ${progress < 1 ? `${Math.floor(100 * progress)}%` : waiting}`);
   setText(byId("mode"), status.mode);
   setText(byId("explanation"), status.explanation);
-  setChildren(byId("tried"), status.tried.map(({ response, failure }) => element("li", {}, `Tried ${response}: ${failure}.`)));
+  const tried = new Set(status.tried.map(({ response, failure }) => `Tried ${response}: ${failure}.`));
+  setChildren(byId("tried"), [...tried].map((line) => element("li", {}, line)));
   setText(byId("remedy"), status.remedy ?? "");
   const figure = ([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value));
   setChildren(byId("figures"), figures(status).map(figure));
